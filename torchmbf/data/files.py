@@ -1,0 +1,91 @@
+"""Which files a request means, and which reader each one takes."""
+
+import os
+import re
+from collections.abc import Collection, Mapping, Sequence
+from fnmatch import fnmatch
+from pathlib import Path
+
+from torchmbf.data.binary import read_npz, read_parquet
+from torchmbf.data.delimited import read_delimited
+from torchmbf.data.errors import DataError
+from torchmbf.data.table import Table
+
+MAX_FILE_BYTES = 4 * 2**30
+_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".parquet", ".pq", ".npz")
+
+
+def list_files(paths: Sequence[str | os.PathLike[str]], exclude: Sequence[str]) -> list[Path]:
+    """Replace each folder by the tables directly in it, with run_2 before run_10."""
+    files = []
+    for path in (Path(path).expanduser() for path in paths):
+        try:
+            files += _tables_in(path, exclude) if path.is_dir() else [path]
+        except OSError as error:
+            raise DataError(f"{path}: cannot be read: {error.strerror}") from None
+    if not files:
+        raise DataError("no path was given; name a file or a folder")
+    seen = set()
+    for path in files:
+        if (real := os.path.realpath(path)) in seen:
+            raise DataError(f"{path}: this file is given twice")
+        seen.add(real)
+    return files
+
+
+def name_files(files: Sequence[Path]) -> list[str]:
+    """Name each file by its stem, or by as much of its path as tells the files apart."""
+    stems = [path.stem for path in files]
+    if len(set(stems)) < len(stems):
+        common = os.path.commonpath([os.path.abspath(path) for path in files])
+        stems = [Path(os.path.relpath(path, common)).as_posix() for path in files]
+    # Under an ASCII locale Python hands over the other bytes of a file name as surrogates.
+    return [stem.encode(errors="surrogateescape").decode(errors="replace") for stem in stems]
+
+
+def load_table(
+    path: Path,
+    encoding: str | None,
+    expected: Collection[str],
+    blocks: Mapping[str, Sequence[str]],
+) -> Table:
+    """Read one file. `expected` is for `find_header`, and `blocks` for `read_npz`."""
+    try:
+        if (size := path.stat().st_size) > MAX_FILE_BYTES:
+            raise DataError(
+                f"{path}: {size / 2**30:.1f} GiB is over the limit of "
+                f"{MAX_FILE_BYTES // 2**30} GiB for one file; split it"
+            )
+        if not path.is_file():
+            raise DataError(f"{path}: this is not a regular file")
+        if path.suffix.lower() in (".parquet", ".pq"):
+            return read_parquet(path)
+        if path.suffix.lower() == ".npz":
+            return read_npz(path, blocks)
+        return read_delimited(path, encoding, expected)
+    except FileNotFoundError:
+        start = "" if path.is_absolute() else f" (looking from {Path.cwd()})"
+        raise DataError(f"{path}: no such file or folder{start}") from None
+    except OSError as error:
+        raise DataError(f"{path}: cannot be read: {error.strerror or error}") from None
+    except MemoryError:
+        raise DataError(f"{path}: this file does not fit in memory; split it") from None
+
+
+def _tables_in(folder: Path, exclude: Sequence[str]) -> list[Path]:
+    tables = [
+        path
+        for path in folder.iterdir()
+        if path.suffix.lower() in _SUFFIXES
+        and not path.name.startswith((".", "~$"))
+        and not path.is_dir()
+        and not any(path.name == pattern or fnmatch(path.name, pattern) for pattern in exclude)
+    ]
+    if not tables:
+        raise DataError(f"{folder}: this folder holds no table ({', '.join(_SUFFIXES)})")
+    return sorted(tables, key=lambda path: (natural_order(path.name), path.name))
+
+
+def natural_order(name: str) -> str:
+    """Return a sort key under which the numbers in names compare by value."""
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), name.casefold())

@@ -1,0 +1,97 @@
+"""Finding the separator and the header row from the start of a text file."""
+
+import csv
+import re
+import statistics
+from collections.abc import Collection, Iterable, Iterator
+from typing import NamedTuple
+
+from torchmbf.data.table import MISSING, loose, split_unit
+
+_NUMBER = re.compile(r"[-+−(]?[.,]?\d[\d.,]*([eE][-+]?\d+)?[-)]?")
+_DATE = re.compile(r"\d+[-/:]\d+[-/:\d.,+TZ ]*([AP]M)?")
+
+
+class Header(NamedTuple):
+    """The header row, and how the rows under it are split."""
+
+    separator: str  # " " stands for any run of spaces and tabs.
+    names: list[str]
+    row: int  # Counted from 1.
+    lines: int  # Lines up to the header's end: more than `row` if a cell holds a line break.
+    values: int  # Cells in the sample that read as values when split this way.
+    width: int  # Cells that a typical row fills.
+
+
+def is_value(cell: str) -> bool:
+    """Say whether a cell looks like a number or a date."""
+    return bool(_NUMBER.fullmatch(cell) or _DATE.fullmatch(cell))
+
+
+def is_label(cell: str) -> bool:
+    """Say whether a cell holds a word."""
+    return cell.lower() not in (*MISSING, "inf", "-inf") and not is_value(cell)
+
+
+def split_rows(lines: Iterable[str], separator: str, strict: bool = False) -> Iterator[list[str]]:
+    """Split lines into cells, honouring quotes."""
+    if separator == " ":
+        lines = (line.replace("\t", " ").strip() for line in lines)
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
+
+
+def find_header(lines: list[str], expected: Collection[str]) -> Header | None:
+    """Choose the separator that yields most values, and the row that names the columns.
+
+    Args:
+        lines: The first lines of the file, with their line ends.
+        expected: Column names that mark a row as the header, among titles and units.
+    """
+    keys = {loose(name) for name in expected}
+    marked = [header for mark in "\t;|," if (header := _header_for(lines, mark, keys))]
+    several = [header for header in marked if header.width > 1]
+    if several:
+        return max(several, key=lambda header: header.values)
+    spaced = _header_for(lines, " ", keys)
+    if spaced and spaced.width > 1:
+        return spaced
+    # One column, or others that are empty. A line that is not one value is no such table.
+    readable = [header for header in marked if header.values or len(header.names) > 1]
+    return max(readable, key=lambda header: (header.values, len(header.names)), default=None)
+
+
+def _header_for(lines: list[str], separator: str, keys: set[str]) -> Header | None:
+    try:
+        rows = [[cell.strip() for cell in row] for row in split_rows(lines, separator)]
+    except csv.Error:  # An open quote under this separator swallowed the sample.
+        return None
+    data = [row for row in rows if any(map(is_value, row))]
+    width = statistics.median_low([_filled(row) for row in data[len(data) // 2 :]] or [1])
+
+    candidates, data_seen, lines_read = [], False, 0
+    for number, row in enumerate(rows, start=1):
+        lines_read += 1 + sum(cell.count("\n") for cell in row)
+        names = _uncommented(row, separator)
+        known = sum(loose(n) in keys or loose(split_unit(n)[0]) in keys for n in names)
+        labels, values = sum(map(is_label, names)), sum(map(is_value, names))
+        if len(names) >= width and (known or (labels and not values and not data_seen)):
+            rank = (known, labels, names == row, -number)
+            candidates.append((rank, names, number, lines_read))
+        data_seen |= values > 0 and not labels and _filled(row) >= width
+    if not candidates:
+        return None
+    _, names, number, lines_read = max(candidates)
+    values = sum(is_value(cell) for row in data for cell in row)
+    return Header(separator, names, number, lines_read, values, width)
+
+
+def _filled(row: list[str]) -> int:
+    return max(position for position, cell in enumerate(row, start=1) if cell)
+
+
+def _uncommented(row: list[str], separator: str) -> list[str]:
+    """Take off the "#" that `numpy.savetxt` puts before a header."""
+    if not row or not row[0].startswith("#"):
+        return row
+    first = row[0].lstrip("# ")
+    return [first, *row[1:]] if first or separator != " " else row[1:]

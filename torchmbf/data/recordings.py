@@ -1,0 +1,218 @@
+"""Reading recorded runs into one padded batch."""
+
+import math
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from torchmbf.data.errors import DataError, counted
+from torchmbf.data.files import list_files, load_table, name_files
+from torchmbf.data.memory import require_memory
+from torchmbf.data.request import Request
+from torchmbf.data.roles import expected_names
+from torchmbf.data.runs import Runs, read_runs
+
+
+class Recordings(NamedTuple):
+    """B recorded runs, padded to the T steps of the longest. Real tensors are float64.
+
+    Attributes:
+        observations: `[B, T, P]`, NaN where nothing was measured and in the padding.
+        times: `[B, T]` seconds, padded with each run's last time; None without a time column.
+            Dates and Unix times count from each run's first step.
+        controls: `[B, T, U]`, padded with zeros; None if none were asked for.
+        lengths: `[B]` int64, the steps in each run.
+        states: `[B, T, D]`, the truth, NaN where unknown; None without `true_` columns.
+        run_names: A distinct name for each run.
+        time_labels: For each run, its times as the file gives them; None like `times`.
+        sources: The files that were read, as absolute paths.
+        notes: One line for each thing that was skipped, converted or rearranged.
+    """
+
+    observations: torch.Tensor
+    times: torch.Tensor | None
+    controls: torch.Tensor | None
+    lengths: torch.Tensor
+    states: torch.Tensor | None
+    run_names: tuple[str, ...]
+    time_labels: tuple[tuple[str, ...], ...] | None
+    sources: tuple[Path, ...]
+    notes: tuple[str, ...]
+
+
+def read_tables(
+    paths: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
+    *,
+    observation_size: int,
+    observation_names: Sequence[str] | None = None,
+    state_names: Sequence[str] | None = None,
+    controls: Sequence[str] = (),
+    valid_range: Sequence[float | None] | None = None,
+    measurement_columns: Sequence[str] | None = None,
+    time_column: str | None = None,
+    run_column: str | None = None,
+    sensor_column: str | None = None,
+    value_column: str | None = None,
+    time_unit: str | None = None,
+    date_format: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    exclude: Sequence[str] = (),
+) -> Recordings:
+    """Read wide tables or long logs from text, Parquet or .npz files into one batch.
+
+    Args:
+        paths: A file, a folder, or a list of them.
+        observation_size: P, the number of values that the model measures.
+        observation_names: The model's names for them, to be matched with columns or sensors.
+            Without names, the first file's columns that have no other role are taken in order.
+        state_names: The D state entries, whose truth is read from `true_<name>` columns.
+        controls: The U columns that hold controls.
+        valid_range: `(low, high)`, both included, None for an open end. Other readings, and
+            infinite ones, become missing.
+        measurement_columns: The P columns (in a long log, sensors) in the model's order, where
+            the file calls them otherwise than `observation_names` does.
+        time_column: The column of times, if it has none of the usual names.
+        run_column: The column that tells runs apart, if it is not called `run`.
+        sensor_column: A long log's column of sensor names, if it is not called `sensor`.
+        value_column: A long log's column of readings, if it is not called `value`.
+        time_unit: The unit of numeric times: s, ms, us, ns, min, h or d.
+        date_format: A strftime pattern for the date, or for date and time of day.
+        decimal: "point" or "comma".
+        encoding: The encoding of text files that have no byte-order mark and are not UTF-8.
+        exclude: Names, or patterns such as `*.txt`, of files in a folder to leave out.
+
+    Raises:
+        DataError: A file is unreadable, ambiguous, or too large for the memory that is left.
+    """
+    request = Request(
+        size=observation_size,
+        measurements=_names(measurement_columns) or _names(observation_names),
+        states=_names(state_names),
+        controls=_names(controls),
+        valid_range=_bounds(valid_range),
+        time_column=time_column,
+        run_column=run_column,
+        sensor_column=sensor_column,
+        value_column=value_column,
+        time_unit=time_unit,
+        date_format=date_format,
+        decimal=decimal,
+    )
+    given = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
+    files = list_files(given, _names(exclude))
+    parts: list[Runs] = []
+    notes: list[str] = []
+    for path in files:
+        try:
+            runs, file_notes = _read_file(path, request, encoding)
+        except DataError as error:
+            if path in (Path(name).expanduser() for name in given):
+                raise
+            raise DataError(f"{error} (to leave this file out, add its name to exclude)") from None
+        parts.append(runs)
+        notes += file_notes
+        if (runs.times is None) != (parts[0].times is None):
+            timed, untimed = (files[0], path) if runs.times is None else (path, files[0])
+            raise DataError(f"{untimed}: no time column, though {timed} has one; read them apart")
+        if not request.measurements:  # Later files may hold the same columns in another order.
+            request = replace(request, measurements=runs.measurements)
+    return _batch(files, parts, notes)
+
+
+def _names(names: Sequence[str] | None) -> tuple[str, ...]:
+    if names is None:
+        return ()
+    return (names,) if isinstance(names, str) else tuple(str(name) for name in names)
+
+
+def _bounds(valid_range: Sequence[float | None] | None) -> tuple[float, float] | None:
+    if valid_range is None:
+        return None
+    wrong = DataError(f"valid_range must be [low, high] with low <= high, not {valid_range}")
+    try:
+        low, high = valid_range
+        low = -math.inf if low is None else float(low)
+        high = math.inf if high is None else float(high)
+    except (TypeError, ValueError):
+        raise wrong from None
+    if not low <= high:
+        raise wrong
+    return low, high
+
+
+def _read_file(path: Path, request: Request, encoding: str | None) -> tuple[Runs, list[str]]:
+    numbered = [f"observations[{entry}]" for entry in range(request.size)]
+    blocks = {
+        "observations": request.measurements or numbered,
+        "controls": request.controls,
+        "states": request.truths,
+    }
+    table = load_table(path, encoding, expected_names(request), blocks)
+    return read_runs(table, request), table.notes
+
+
+def _batch(files: list[Path], parts: list[Runs], notes: list[str]) -> Recordings:
+    lengths = np.concatenate([runs.lengths for runs in parts])
+    names = _run_names(files, parts)
+    fields = [
+        [runs.observations for runs in parts],
+        [None if runs.times is None else runs.times[:, None] for runs in parts],
+        [runs.controls for runs in parts],
+        [runs.states for runs in parts],
+    ]
+    widths = [max(0 if block is None else block.shape[1] for block in field) for field in fields]
+    batch, steps = len(lengths), int(lengths.max())
+    require_memory(
+        batch * steps * (8 * sum(widths) + 1),
+        f"{files[0]}: padding {counted(batch, 'run')} to the {steps:,} steps of "
+        f"{names[lengths.argmax()]!r}",
+        "read fewer runs at a time, and long runs apart from short ones",
+    )
+    inside = np.arange(steps) < lengths[:, None]
+    ends = np.cumsum([len(runs.lengths) for runs in parts])
+
+    def padded(field: Sequence[np.ndarray | None], width: int, fill: float) -> np.ndarray:
+        result = np.full((batch, steps, width), fill)
+        for block, runs, end in zip(field, parts, ends, strict=True):
+            if block is not None:
+                own = slice(end - len(runs.lengths), end)
+                result[own][inside[own]] = block
+        return result
+
+    fills = (np.nan, -np.inf, 0.0, np.nan)
+    observations, times, controls, states = map(padded, fields, widths, fills)
+    np.maximum.accumulate(times, axis=1, out=times)  # Times are sorted: this repeats the last.
+    return Recordings(
+        observations=torch.from_numpy(observations),
+        times=torch.from_numpy(times[..., 0]) if times.size else None,
+        controls=torch.from_numpy(controls) if controls.size else None,
+        lengths=torch.from_numpy(lengths.astype(np.int64)),
+        states=torch.from_numpy(states) if states.size else None,
+        run_names=names,
+        time_labels=_time_labels(parts) if times.size else None,
+        sources=tuple(path.absolute() for path in files),
+        notes=tuple(notes),
+    )
+
+
+def _run_names(files: list[Path], parts: list[Runs]) -> tuple[str, ...]:
+    names = []
+    for file_name, runs in zip(name_files(files), parts, strict=True):
+        prefix = f"{file_name}/" if len(files) > 1 else ""
+        names += [file_name] if runs.names is None else [prefix + name for name in runs.names]
+    return tuple(names)
+
+
+def _time_labels(parts: list[Runs]) -> tuple[tuple[str, ...], ...]:
+    return tuple(
+        tuple(runs.time_labels[end - length : end])
+        for runs in parts
+        if runs.time_labels is not None
+        for length, end in zip(runs.lengths, runs.lengths.cumsum(), strict=True)
+    )
