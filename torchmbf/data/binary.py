@@ -1,5 +1,6 @@
 """Reading Parquet and .npz files into a table."""
 
+import math
 import zipfile
 import zlib
 from collections.abc import Mapping, Sequence
@@ -9,16 +10,16 @@ import numpy as np
 import polars as pl
 
 from torchmbf.data.errors import DataError, listed, quoted
-from torchmbf.data.memory import require_memory
-from torchmbf.data.table import BYTES_PER_CELL, Table
+from torchmbf.data.memory import require_memory, require_table_memory
+from torchmbf.data.table import Table
 
 
 def read_parquet(path: Path) -> Table:
     """Read a Parquet file, once its footer shows that it fits in memory."""
     try:
         scan = pl.scan_parquet(path.resolve(), glob=False)
-        cells = scan.select(pl.len()).collect().item() * (len(scan.collect_schema()) + 1)
-        require_memory(cells * BYTES_PER_CELL, f"{path}: reading this file", "split it")
+        rows = scan.select(pl.len()).collect().item()
+        require_table_memory(path, rows, rows * len(scan.collect_schema()))
         return _table(path, scan.collect().get_columns())
     except pl.exceptions.PolarsError as error:
         raise DataError(f"{path}: not a readable Parquet file: {error}") from None
@@ -61,8 +62,8 @@ def _load_arrays(path: Path) -> dict[str, np.ndarray]:
                     ) from None
     except (zipfile.BadZipFile, zlib.error, EOFError) as error:
         raise DataError(f"{path}: not a readable .npz file: {error}") from None
-    cells = sum(array.size for array in arrays.values())
-    require_memory(cells * BYTES_PER_CELL, f"{path}: reading this file", "split it")
+    rows = max((math.prod(a.shape[:-1] or a.shape) for a in arrays.values()), default=0)
+    require_table_memory(path, rows, sum(array.size for array in arrays.values()))
     return arrays
 
 

@@ -42,7 +42,7 @@ def read_dates(table: Table, column: int, text: pl.Series, date_format: str | No
         table.refuse(parts["second"].is_null() & parts["half"].is_null(), column, cause)
         return clock
     table.refuse(hours > 24, column, "is not a time of day")
-    return _read_days(table, column, dates, date_format).cast(pl.Int128) * DAY + clock
+    return _widened(_read_days(table, column, dates, date_format), DAY) + clock
 
 
 def _clock_nanoseconds() -> pl.Expr:
@@ -109,7 +109,12 @@ def _read_whole(table: Table, column: int, text: pl.Series, date_format: str) ->
     table.refuse(micro.is_null(), column, f"does not match date_format={quoted(date_format)}")
     # Nanoseconds wrap around outside 1678 to 2262, but their difference from `micro` is right.
     rest = _strptime(table, text, pattern, "ns").to_physical() - micro * 1000
-    return micro.cast(pl.Int128) * 1000 + rest.cast(pl.Int128)
+    return _widened(micro, 1000) + rest.cast(pl.Int128)
+
+
+def _widened(counts: pl.Series, factor: int) -> pl.Series:
+    """Multiply in 128 bits: 64 hold the nanoseconds of only some centuries."""
+    return counts.cast(pl.Int128) * pl.Series([factor], dtype=pl.Int128)
 
 
 def _strptime(

@@ -11,8 +11,8 @@ import polars as pl
 from torchmbf.data.decoding import read_utf8
 from torchmbf.data.errors import DataError, counted, listed
 from torchmbf.data.header import Header, find_header, is_label, is_value, split_rows
-from torchmbf.data.memory import require_memory
-from torchmbf.data.table import BYTES_PER_CELL, MISSING, Table
+from torchmbf.data.memory import require_memory, require_table_memory
+from torchmbf.data.table import MISSING, Table
 
 _SAMPLE_LINES = 200
 _PADDING = " \t\n\u00a0\u200b\u202f\u3000\ufeff"
@@ -33,8 +33,8 @@ def read_delimited(path: Path, encoding: str | None, expected: Collection[str]) 
         )
     body = data[sum(map(len, sample[: header.lines])) :].rstrip(b"\n")
     del data
-    cells = (body.count(b"\n") + 1) * (len(header.names) + 1)
-    require_memory(cells * BYTES_PER_CELL, f"{path}: reading this file", "split it")
+    lines = body.count(b"\n") + 1
+    require_table_memory(path, lines, lines * len(header.names))
 
     table = Table(path, header.names, [], pl.Series(dtype=pl.Int64), header.separator)
     if header.row > 1:
@@ -119,9 +119,9 @@ def _is_comment(row: list[str]) -> bool:
 
 def _drop_units(table: Table) -> None:
     """Set aside a first row that has no values, and words above columns of values."""
-    heads = [cells.head(_SAMPLE_LINES).fill_null("").to_list() for cells in table.columns]
-    if table.rows.is_empty() or any(is_value(head[0]) for head in heads):
+    if table.rows.is_empty() or any(is_value(cells[0] or "") for cells in table.columns):
         return
+    heads = [cells.head(_SAMPLE_LINES).fill_null("").to_list() for cells in table.columns]
     if any(is_label(head[0]) and any(map(is_value, head)) for head in heads):
         table.units = {column: head[0].strip("()[]") for column, head in enumerate(heads)}
         table.note(f"read row {table.rows[0]} as units: {listed([head[0] for head in heads])}")

@@ -18,7 +18,7 @@ def quoted(text: object) -> str:
 
 def listed(names: Sequence[object], most: int = 16) -> str:
     """Show the first few of some names."""
-    shown = ", ".join(quoted(name) for name in names[:most])
+    shown = ", ".join(quoted(name) for name in names[:most]) or "none"
     return shown if len(names) <= most else f"{shown} and {len(names) - most} more"
 
 

@@ -48,15 +48,17 @@ def find_header(lines: list[str], expected: Collection[str]) -> Header | None:
         expected: Column names that mark a row as the header, among titles and units.
     """
     keys = {loose(name) for name in expected}
-    marked = [header for mark in "\t;|," if (header := _header_for(lines, mark, keys))]
+    marks = [mark for mark in "\t;|," if any(mark in line for line in lines)]
+    marked = [header for mark in marks if (header := _header_for(lines, mark, keys))]
     several = [header for header in marked if header.width > 1]
     if several:
         return max(several, key=lambda header: header.values)
     spaced = _header_for(lines, " ", keys)
     if spaced and spaced.width > 1:
         return spaced
-    # One column, or others that are empty. A line that is not one value is no such table.
-    readable = [header for header in marked if header.values or len(header.names) > 1]
+    # One column, or others that are empty. Unsplit, a line such as 1,5 stays one value.
+    unsplit = _header_for(lines, "\t", keys)
+    readable = [h for h in (*marked, unsplit) if h and (h.values or len(h.names) > 1)]
     return max(readable, key=lambda header: (header.values, len(header.names)), default=None)
 
 
@@ -72,10 +74,16 @@ def _header_for(lines: list[str], separator: str, keys: set[str]) -> Header | No
     for number, row in enumerate(rows, start=1):
         lines_read += 1 + sum(cell.count("\n") for cell in row)
         names = _uncommented(row, separator)
-        known = sum(loose(n) in keys or loose(split_unit(n)[0]) in keys for n in names)
+        if data_seen and keys.isdisjoint(map(str.lower, names)):
+            continue
+        known = sum(not keys.isdisjoint((loose(n), loose(split_unit(n)[0]))) for n in names)
         labels, values = sum(map(is_label, names)), sum(map(is_value, names))
-        if len(names) >= width and (known or (labels and not values and not data_seen)):
-            rank = (known, labels, names == row, -number)
+        wide = len(names) >= width
+        # A narrow row of known names is still a header: the rows under it are then at fault.
+        if (known and (wide or len(names) > 1)) or (
+            wide and labels and not values and not data_seen
+        ):
+            rank = (wide, known, labels, names == row, -number)
             candidates.append((rank, names, number, lines_read))
         data_seen |= values > 0 and not labels and _filled(row) >= width
     if not candidates:

@@ -34,6 +34,16 @@ def require_memory(needed: int, purpose: str, mend: str) -> None:
         )
 
 
+def require_table_memory(path: Path, rows: int, cells: int) -> None:
+    """Refuse a table whose peak, from parsing to tensors, would not fit."""
+    # Rounded up from the peaks that experiments/table_scaling.py measures.
+    needed = 400 * rows + 40 * cells
+    if list(_address_space_room()):
+        # Polars reserves more addresses than it uses, and aborts the process when denied one.
+        needed = 2 * needed + min(100 * needed, 768 * 2**20)  # The latter for its threads.
+    require_memory(needed, f"{path}: reading {rows:,} rows", "split the file")
+
+
 def _address_space_room() -> Iterator[int]:
     if sys.platform != "win32":
         import resource

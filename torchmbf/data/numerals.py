@@ -74,7 +74,7 @@ def read_numbers(table: Table, column: int, mark: str) -> pl.Series:
         )
         if wrong.any():
             cell = cells.filter(wrong)[0]
-            mend = "correct it, or leave the cell empty"
+            mend = "correct it"
             if ("," if mark == "." else ".") in cell:
                 mend = f"the decimal mark in use is '{mark}'; correct the cell, or {_MEND}"
             table.refuse(wrong, column, f"is not a number; {mend}")

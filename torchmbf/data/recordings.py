@@ -160,7 +160,7 @@ def _read_file(path: Path, request: Request, encoding: str | None) -> tuple[Runs
 def _batch(files: list[Path], parts: list[Runs], notes: list[str]) -> Recordings:
     lengths = np.concatenate([runs.lengths for runs in parts])
     names = _run_names(files, parts)
-    fields = [
+    fields: list[list[np.ndarray | None]] = [
         [runs.observations for runs in parts],
         [None if runs.times is None else runs.times[:, None] for runs in parts],
         [runs.controls for runs in parts],

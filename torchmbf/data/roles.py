@@ -3,7 +3,10 @@
 import re
 from typing import NamedTuple
 
-from torchmbf.data.errors import counted, listed, quoted
+import polars as pl
+
+from torchmbf.data.errors import counted, listed
+from torchmbf.data.header import is_label
 from torchmbf.data.request import Request
 from torchmbf.data.table import Table
 
@@ -66,7 +69,9 @@ def assign_roles(table: Table, request: Request) -> Roles:
     # A capital T is as likely to be a temperature.
     time = choose("time_column", request.time_column, *_TIME, *["t"][: "t" in table.names])
     date = None
-    if time is not None and table.text(time).head(50).str.contains(r"^\d+:\d\d").any():
+    if time is not None and re.match(
+        r"\d\d?:\d\d", str(table.columns[time].first(ignore_nulls=True))
+    ):
         date = choose("", None, "date")
 
     sensor = value = None
@@ -103,8 +108,8 @@ def assign_roles(table: Table, request: Request) -> Roles:
             table.note(
                 "found no time column, so each row is one step; if there is one, set time_column"
             )
-    elif time is not None and request.time_column is None and table.names[time] == "t":
-        table.note(f"read column {quoted('t')} as the time")
+    if time is not None and request.time_column is None and table.names[time] == "t":
+        table.note("read column 't' as the time")
     return Roles(run, time, date, sensor, value, measurements, controls, truths)
 
 
@@ -115,6 +120,8 @@ def _unnamed_measurements(table: Table, request: Request, taken: list[int]) -> l
         # pandas leaves its index without a name, or calls it "Unnamed: 0".
         if column not in taken and name and not re.match(r"(?i)true[_ ]|unnamed: \d", name)
     ]
+    if len(rest) > request.size:
+        rest = [column for column in rest if not _holds_only_words(table, column)]
     if len(rest) != request.size:
         names = [table.names[column] for column in rest]
         raise table.error(
@@ -123,3 +130,11 @@ def _unnamed_measurements(table: Table, request: Request, taken: list[int]) -> l
             "or name the others with time_column, run_column and controls"
         )
     return rest
+
+
+def _holds_only_words(table: Table, column: int) -> bool:
+    cells = table.columns[column].drop_nulls().head(1000)
+    if cells.dtype != pl.String:
+        return False
+    # Dates start with a digit too: they may be a time column under an unknown name.
+    return any(map(is_label, cells)) and not cells.str.contains(r"^\W*\d").any()

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from pathlib import Path
 
 import polars as pl
@@ -16,11 +17,11 @@ MISSING = (
     *("#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"),
 )
 UNDECODED = "\ufffd"
-BYTES_PER_CELL = 64  # Peak cost of a cell from parsing to tensor: experiments/table_scaling.py.
 
 _UNIT = re.compile(r"(.+?)\s*[(\[]([^()\[\]]*[^()\[\]\d][^()\[\]]*)[)\]]")
 
 
+@lru_cache(maxsize=4096)
 def loose(name: str) -> str:
     """Reduce a name to what is left when letter case, spaces and `_` do not count."""
     return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", name).casefold())
@@ -130,9 +131,10 @@ class Table:
     def text(self, column: int) -> pl.Series:
         """Return a column as trimmed text."""
         cells = self.columns[column]
-        if cells.dtype.is_nested():
-            raise self.error(f"holds {cells.dtype}, not one value in each row", column=column)
-        return cells.cast(pl.String).str.strip_chars()
+        try:
+            return cells.cast(pl.String).str.strip_chars()
+        except pl.exceptions.PolarsError:
+            raise self.error(f"holds {cells.dtype}, not text or numbers", column=column) from None
 
     def labels(self, column: int) -> pl.Series:
         """Return a column of names, none of which may be empty."""

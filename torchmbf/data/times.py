@@ -1,5 +1,6 @@
 """From a time column to exact ticks, and the length of a tick."""
 
+import re
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -59,6 +60,8 @@ def read_times(
     text = cells.dt.to_string("iso") if cells.dtype.is_temporal() else table.text(column)
     if date_column is not None:
         text = table.text(date_column).fill_null("") + " " + text
+    if cells.dtype.is_numeric():
+        mark = "."
     numeric = plain_numerals(text.head(20), mark).cast(pl.Float64, strict=False).is_not_null()
     if date_format is None and numeric.any():
         return _read_numeric(table, column, text, mark, time_unit)
@@ -90,9 +93,9 @@ def _stated_unit(table: Table, column: int, time_unit: str | None) -> Fraction |
             raise DataError(f"time_unit={quoted(time_unit)} is unknown; {_UNIT_MEND}")
         return UNITS[loose(time_unit)]
     name, unit = split_unit(table.names[column])
-    suffix = loose(name).removeprefix("timestamp").removeprefix("time")
-    if not unit and suffix != loose(name) and suffix in UNITS:
-        unit = suffix
+    suffix = re.fullmatch(r"(?i)(?:.+[_ /]|timestamp|time)(\w+)", name)
+    if not unit and suffix and loose(suffix[1]) in UNITS:
+        unit = suffix[1]
     unit = loose(unit or table.units.get(column, ""))
     if unit in ("", "-", "utc", "unix", "epoch"):
         return None
