@@ -1,0 +1,65 @@
+"""Batched small matrices: the only place that knows how tensors lie in memory.
+
+Callers see vectors `[B, N, D]` and matrices `[B, N, R, C]`, over runs and particles. An axis of
+size 1 is shared, so a matrix that is the same for all particles is factorised once for each run.
+Results are views of tensors stored entry by entry, `[D, B, N]`, which lets every operation
+vectorise over runs and particles. Any layout is accepted; only the speed depends on it.
+"""
+
+from torchmbf.linalg.factorizations import cholesky, diagonal, eliminate, solve, triangularize
+from torchmbf.linalg.layout import (
+    Entries,
+    arrange,
+    block,
+    concat,
+    embed_rows,
+    gather,
+    merge,
+    others,
+    pad_columns,
+    submatrix,
+    take,
+    take_columns,
+    take_rows,
+)
+from torchmbf.linalg.products import (
+    gram,
+    identity,
+    left_inverse,
+    matmul,
+    matvec,
+    outer_sum,
+    solve_vector,
+    squared_distances,
+    transform,
+)
+
+__all__ = [
+    "Entries",
+    "arrange",
+    "block",
+    "cholesky",
+    "concat",
+    "diagonal",
+    "eliminate",
+    "embed_rows",
+    "gather",
+    "gram",
+    "identity",
+    "left_inverse",
+    "matmul",
+    "matvec",
+    "merge",
+    "others",
+    "outer_sum",
+    "pad_columns",
+    "solve",
+    "solve_vector",
+    "squared_distances",
+    "submatrix",
+    "take",
+    "take_columns",
+    "take_rows",
+    "transform",
+    "triangularize",
+]

@@ -1,0 +1,142 @@
+"""Triangular factors of covariances that may be singular, and solving with them.
+
+A row that depends on the rows above it gets a pivot of exactly zero. The test is relative to the
+row's own size, so it does not depend on units. Solving leaves out the rows with a zero pivot.
+"""
+
+import torch
+from torch import Tensor
+
+from torchmbf.linalg.layout import entries_first
+
+# Up to this size, loops of elementwise operations beat batched LAPACK, and they can be fused.
+UNROLL_LIMIT = 12
+
+
+def diagonal(matrix: Tensor) -> Tensor:
+    """The diagonals of matrices, as vectors."""
+    return matrix.diagonal(dim1=-2, dim2=-1)
+
+
+def triangularize(root: Tensor) -> Tensor:
+    """The lower-triangular `L` with `L Lᵀ = root rootᵀ`, for `root` of any width.
+
+    The product is never formed in the input's precision, which would square the condition number.
+    """
+    size = root.shape[-2]
+    if size > UNROLL_LIMIT:
+        return _lapack_triangularize(_widen(root), root.dtype).to(root.dtype)
+    return _gram_schmidt(root, size, passes=1)[0]
+
+
+def eliminate(root: Tensor, size: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Split a joint root after its first `size` rows: `(lower, gain, rest)`.
+
+    The first rows' covariance is `lower lowerᵀ`. Given that they lie at `lower·z` from their mean,
+    the other rows lie at `gain·z` from theirs and have the root `rest`.
+    """
+    if size <= UNROLL_LIMIT:
+        # A second pass removes the rounding left by a first that cancels nearly everything, as
+        # when a vague prior meets a precise measurement.
+        columns, rest = _gram_schmidt(root, size, passes=2)
+        return columns[..., :size, :], columns[..., size:, :], entries_first(rest)
+    top, bottom = _widen(root).split([size, root.shape[-2] - size], -2)
+    lower = _lapack_triangularize(top, root.dtype)
+    basis = solve(lower, top)
+    gain = bottom @ basis.mT
+    return lower.to(root.dtype), gain.to(root.dtype), (bottom - gain @ basis).to(root.dtype)
+
+
+def cholesky(cov: Tensor) -> Tensor:
+    """The lower-triangular `L` with `L Lᵀ = cov`, for positive semidefinite `cov`."""
+    size = cov.shape[-1]
+    resolution = 2 * size * torch.finfo(cov.dtype).eps
+    if size > UNROLL_LIMIT:
+        return _lapack_cholesky(cov.double(), resolution, 0.0).to(cov.dtype)
+
+    rest = entries_first(cov).contiguous()
+    columns = []
+    for floor in (diagonal(cov).detach().abs() * resolution).unbind(-1):
+        columns.append(rest[0] * _inverse_root(rest[0, 0], floor))
+        if len(columns) < size:
+            below = columns[-1][1:]
+            rest = torch.addcmul(rest[1:, 1:], below[:, None], below, value=-1)
+    return _from_columns(columns)
+
+
+def solve(lower: Tensor, matrix: Tensor) -> Tensor:
+    """`L⁻¹ matrix` for lower-triangular `L`, with zeros in the rows whose pivot is zero."""
+    pivots = diagonal(lower)
+    null = pivots == 0
+    if lower.shape[-1] > UNROLL_LIMIT:
+        keep = ~null[..., None]
+        padded = lower * keep + torch.diag_embed(null)
+        return torch.linalg.solve_triangular(padded, matrix * keep, upper=False)
+
+    scales = pivots.masked_fill(null, torch.inf).reciprocal().unbind(-1)
+    columns = entries_first(lower)[:, :, None].unbind(1)
+    rest = entries_first(matrix)
+    rows = []
+    for index, (scale, column) in enumerate(zip(scales, columns, strict=True)):
+        rows.append(rest[0] * scale)
+        if len(rows) < len(scales):
+            rest = torch.addcmul(rest[1:], column[index + 1 :], rows[-1], value=-1)
+    return entries_first(torch.stack(rows))
+
+
+def _inverse_root(pivot: Tensor, floor: Tensor) -> Tensor:
+    # By way of infinity, the value and the gradient are both zero at a null pivot.
+    return pivot.masked_fill(pivot <= floor, torch.inf).rsqrt()
+
+
+def _resolution(dtype: torch.dtype, size: int) -> float:
+    """The share of a row's squared norm below which what is left of it is only rounding."""
+    return (4 * torch.finfo(dtype).eps) ** 2 * size
+
+
+def _gram_schmidt(root: Tensor, count: int, passes: int) -> tuple[Tensor, Tensor]:
+    """Project the first `count` rows out, one by one: the coefficients, and the rows left over."""
+    rest = entries_first(root).contiguous()
+    floors = rest[:count].detach().square().sum(1) * _resolution(root.dtype, count)
+    columns = []
+    for floor in floors.unbind():
+        row = rest[0]
+        products = (rest * row).sum(1)
+        scale = _inverse_root(products[0], floor)
+        columns.append(products * scale)
+        if len(rest) > 1:
+            unit = row * scale
+            rest = torch.addcmul(rest[1:], columns[-1][1:, None], unit, value=-1)
+            if passes > 1:
+                rest = torch.addcmul(rest, (rest * unit).sum(1, keepdim=True), unit, value=-1)
+    return _from_columns(columns), rest
+
+
+def _from_columns(columns: list[Tensor]) -> Tensor:
+    size, *batch = columns[0].shape
+    zero = columns[0].new_zeros(())
+    pieces = [columns[0]]
+    for index in range(1, len(columns)):
+        pieces += [zero.expand(index, *batch), columns[index]]
+    return torch.cat(pieces).view(len(columns), size, *batch).permute(2, 3, 1, 0)
+
+
+def _widen(root: Tensor) -> Tensor:
+    return root.to(torch.float64, memory_format=torch.contiguous_format)
+
+
+def _lapack_triangularize(wide: Tensor, precision: torch.dtype) -> Tensor:
+    return _lapack_cholesky(wide @ wide.mT, 0.0, _resolution(precision, wide.shape[-2]))
+
+
+def _lapack_cholesky(cov: Tensor, rounding: float, resolution: float) -> Tensor:
+    # LAPACK stops at a pivot that is not positive. Raising each variance by its own rounding
+    # error lets it pass, and the pivots that hold nothing more are then set to zero.
+    rounding = max(rounding, 2 * cov.shape[-1] * torch.finfo(cov.dtype).eps)
+    variances = diagonal(cov).detach()
+    lift = variances * rounding + (variances == 0)
+    lower, info = torch.linalg.cholesky_ex(cov.diagonal_scatter(diagonal(cov) + lift, 0, -2, -1))
+    pivots = diagonal(lower)
+    null = pivots.square() <= 8 * lift + resolution * variances
+    pivots = pivots.masked_fill(null, 0).masked_fill(info[..., None] != 0, torch.nan)
+    return lower.diagonal_scatter(pivots, 0, -2, -1)

@@ -1,0 +1,126 @@
+"""Selecting and joining entries, with results stored entry by entry."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+Entries = tuple[int, ...]
+
+
+def others(entries: Entries, size: int) -> Entries:
+    """The entries below `size` that are not among these."""
+    return tuple([entry for entry in range(size) if entry not in entries])
+
+
+def entries_first(matrix: Tensor) -> Tensor:
+    """`[B, N, R, C]` as `[R, C, B, N]`, and back."""
+    return matrix.permute(2, 3, 0, 1)
+
+
+def arrange(tensor: Tensor) -> Tensor:
+    """The same vectors `[B, N, D]` or matrices `[B, N, R, C]`, in the fast layout."""
+    if tensor.dim() == 3:
+        return tensor.permute(2, 0, 1).contiguous().permute(1, 2, 0)
+    return entries_first(entries_first(tensor).contiguous())
+
+
+def _batch(tensors: Sequence[Tensor]) -> tuple[int, int]:
+    return max([t.shape[0] for t in tensors]), max([t.shape[1] for t in tensors])
+
+
+def concat(vectors: Sequence[Tensor]) -> Tensor:
+    """Join vectors `[..., D_i]` end to end, broadcasting their other axes."""
+    if len(vectors) == 1:
+        return vectors[0]
+    batch = [max(sizes) for sizes in zip(*[v.shape[:-1] for v in vectors], strict=True)]
+    return torch.cat([v.expand(*batch, -1).movedim(-1, 0) for v in vectors]).movedim(0, -1)
+
+
+def block(rows: Sequence[Sequence[Tensor]]) -> Tensor:
+    """Build a block matrix. Rows that fall short of the widest are filled with zeros."""
+    batch = _batch([part for row in rows for part in row])
+    widths = [sum([part.shape[-1] for part in row]) for row in rows]
+    if max(widths) == 0:
+        return rows[0][0].new_zeros(*batch, sum([row[0].shape[2] for row in rows]), 0)
+    joined = []
+    for row, width in zip(rows, widths, strict=True):
+        parts = [entries_first(part).expand(-1, -1, *batch) for part in row if part.shape[-1]]
+        if width < max(widths):
+            parts.append(row[0].new_zeros(()).expand(row[0].shape[2], max(widths) - width, *batch))
+        joined.append(torch.cat(parts, 1) if len(parts) > 1 else parts[0])
+    return entries_first(torch.cat(joined) if len(joined) > 1 else joined[0])
+
+
+def pad_columns(matrix: Tensor, before: int) -> Tensor:
+    """Put `before` columns of zeros in front of a matrix."""
+    return block([[matrix.new_zeros(1, 1, matrix.shape[2], before), matrix]]) if before else matrix
+
+
+def _slices(tensor: Tensor, entries: Entries, axis: int) -> list[Tensor]:
+    # Slices, because indexing by a list would copy an index from the host at every step.
+    runs: list[list[int]] = []
+    for entry in entries:
+        if runs and sum(runs[-1]) == entry:
+            runs[-1][1] += 1
+        else:
+            runs.append([entry, 1])
+    if runs == [[0, tensor.shape[axis]]]:
+        return [tensor]
+    return [tensor.narrow(axis, start, length) for start, length in runs or [[0, 0]]]
+
+
+def take(vector: Tensor, entries: Entries) -> Tensor:
+    """The chosen entries of vectors `[..., D]`."""
+    return concat(_slices(vector, entries, -1))
+
+
+def take_rows(matrix: Tensor, rows: Entries) -> Tensor:
+    """The chosen rows of matrices."""
+    parts = _slices(matrix, rows, -2)
+    return parts[0] if len(parts) == 1 else block([[part] for part in parts])
+
+
+def take_columns(matrix: Tensor, columns: Entries) -> Tensor:
+    """The chosen columns of matrices."""
+    parts = _slices(matrix, columns, -1)
+    return parts[0] if len(parts) == 1 else block([parts])
+
+
+def embed_rows(matrix: Tensor, rows: Entries, size: int) -> Tensor:
+    """A matrix of `size` rows, with these as its `rows` and zeros elsewhere."""
+    rest = others(rows, size)
+    if rest:
+        matrix = block([[matrix], [matrix.new_zeros(1, 1, len(rest), matrix.shape[-1])]])
+    return take_rows(matrix, tuple([(rows + rest).index(row) for row in range(size)]))
+
+
+def submatrix(matrix: Tensor, rows: Entries, columns: Entries) -> Tensor:
+    """The chosen rows and columns of matrices."""
+    return take_columns(take_rows(matrix, rows), columns)
+
+
+def merge(parts: Sequence[tuple[Entries, Tensor]]) -> Tensor:
+    """Join vectors that each hold some entries, in the entries' order. The first holder wins."""
+    holder: dict[int, tuple[int, int]] = {}
+    for part, (entries, _) in enumerate(parts):
+        for position, entry in enumerate(entries):
+            if entry not in holder:
+                holder[entry] = (part, position)
+    runs: list[tuple[int, list[int]]] = []
+    for entry in sorted(holder):
+        part, position = holder[entry]
+        if runs and runs[-1][0] == part:
+            runs[-1][1].append(position)
+        else:
+            runs.append((part, [position]))
+    return concat([take(parts[part][1], tuple(positions)) for part, positions in runs])
+
+
+def gather(tensor: Tensor, particles: Tensor) -> Tensor:
+    """Pick the particles `[B, M]` of each run from `[B, N, ...]`. A shared value stays shared."""
+    if tensor.shape[1] == 1:
+        return tensor
+    shape = tensor.shape[2:]
+    source = tensor.movedim((0, 1), (-2, -1)).expand(*shape, particles.shape[0], -1)
+    return source.gather(-1, particles.expand(*shape, -1, -1)).movedim((-2, -1), (0, 1))

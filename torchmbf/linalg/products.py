@@ -1,0 +1,91 @@
+"""Products of batched matrices and vectors."""
+
+import torch
+from torch import Tensor
+
+from torchmbf.linalg.factorizations import UNROLL_LIMIT, eliminate, solve
+from torchmbf.linalg.layout import arrange, block, entries_first
+
+# Multiplications in one product, up to which elementwise operations beat a batched BLAS call.
+_UNROLLED_PRODUCT = 600
+_UNROLLED_MATVEC = 64
+
+
+def identity(size: int, like: Tensor) -> Tensor:
+    """The identity `[1, 1, size, size]`, with the type and device of `like`."""
+    return torch.eye(size, dtype=like.dtype, device=like.device)[None, None]
+
+
+def matmul(left: Tensor, right: Tensor) -> Tensor:
+    """`left @ right` for matrices `[B, N, R, K]` and `[B, N, K, C]`."""
+    rows, inner = left.shape[-2:]
+    if rows * inner * right.shape[-1] > _UNROLLED_PRODUCT:
+        return left @ right
+    columns = entries_first(left)[:, :, None].unbind(1)
+    return entries_first(_sum_of_products(columns, entries_first(right).unbind()))
+
+
+def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
+    """`matrix @ vector` for matrices `[B, N, R, C]` and vectors `[B, N, C]`."""
+    if matrix.shape[-2] * matrix.shape[-1] <= _UNROLLED_MATVEC:
+        columns = entries_first(matrix).unbind(1)
+        return _sum_of_products(columns, vector.unbind(-1)).permute(1, 2, 0)
+    if matrix.shape[1] == 1:
+        return (matrix[:, 0] @ vector.mT).mT
+    return (matrix @ vector[..., None])[..., 0]
+
+
+def transform(matrix: Tensor, points: Tensor) -> Tensor:
+    """Apply one matrix `[R, C]` to all the points `[..., C]`."""
+    if matrix.numel() > _UNROLLED_MATVEC:
+        return points @ matrix.T
+    columns = _against(matrix, points).unbind(1)
+    return _sum_of_products(columns, points.unbind(-1)).movedim(0, -1)
+
+
+def squared_distances(points: Tensor, sites: Tensor, extra: Tensor | float) -> Tensor:
+    """From points `[..., C]` to sites `[P, C]`, plus `extra` (one value or `[P]`): `[..., P]`."""
+    total = _against(extra, points) if isinstance(extra, Tensor) else points.new_full((), extra)
+    for site, point in zip(_against(sites, points).unbind(1), points.unbind(-1), strict=True):
+        offset = point - site
+        total = torch.addcmul(total, offset, offset)
+    return total.movedim(0, -1)
+
+
+def gram(root: Tensor) -> Tensor:
+    """`root rootᵀ`."""
+    return matmul(root, root.mT)
+
+
+def outer_sum(left: Tensor, right: Tensor) -> Tensor:
+    """The sum over particles of `left rightᵀ`: `[B, N, R]` and `[B, N, C]` to `[B, 1, R, C]`."""
+    if torch.compiler.is_compiling() and left.shape[-1] * right.shape[-1] <= _UNROLLED_MATVEC:
+        products = left.permute(2, 0, 1)[:, None] * right.permute(2, 0, 1)
+        return entries_first(products.sum(-1, keepdim=True))
+    return arrange((left.mT @ right)[:, None])
+
+
+def solve_vector(lower: Tensor, vector: Tensor) -> Tensor:
+    """`L⁻¹ vector` for lower-triangular `L`, with zeros in the entries whose pivot is zero."""
+    size = lower.shape[-1]
+    if size > UNROLL_LIMIT and lower.shape[1] < vector.shape[1]:
+        return matvec(solve(lower, identity(size, lower)), vector)
+    return solve(lower, vector[..., None])[..., 0]
+
+
+def left_inverse(matrix: Tensor) -> Tensor:
+    """The least-squares inverse. It gives zero for a column that depends on earlier columns."""
+    rows, columns = matrix.shape[-2:]
+    lower, basis, _ = eliminate(block([[matrix.mT], [identity(rows, matrix)]]), columns)
+    return matmul(solve(lower, identity(columns, matrix)).mT, basis.mT)
+
+
+def _against(constant: Tensor, points: Tensor) -> Tensor:
+    return constant.reshape(*constant.shape, *[1] * (points.dim() - 1))
+
+
+def _sum_of_products(left: tuple[Tensor, ...], right: tuple[Tensor, ...]) -> Tensor:
+    total = left[0] * right[0]
+    for index in range(1, len(left)):
+        total = torch.addcmul(total, left[index], right[index])
+    return total
