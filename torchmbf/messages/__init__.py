@@ -1,0 +1,11 @@
+"""Gaussian and particle messages, and the sum-product rules on them.
+
+Tensors have two batch axes, runs and particles: vectors are `[B, N, D]`, matrices `[B, N, R, C]`.
+What all particles share has a particle axis of size 1.
+"""
+
+from torchmbf.messages.gaussian import Gaussian
+from torchmbf.messages.particles import Particles
+from torchmbf.messages.resampling import Resampler
+
+__all__ = ["Gaussian", "Particles", "Resampler"]

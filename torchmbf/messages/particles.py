@@ -1,0 +1,89 @@
+"""Particle messages, with weights in the log domain."""
+
+import math
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchmbf import linalg as la
+from torchmbf.linalg import Entries
+from torchmbf.messages.angles import unwrap
+from torchmbf.messages.gaussian import Gaussian
+
+
+class Particles(NamedTuple):
+    """Weighted points.
+
+    Attributes:
+        values: `[B, N, D]`.
+        log_weights: `[B, N]`.
+    """
+
+    values: Tensor
+    log_weights: Tensor
+
+    @property
+    def weights(self) -> Tensor:
+        """The normalised weights, `[B, N]`."""
+        return self.log_weights.softmax(-1)
+
+
+def equally_weighted(values: Tensor) -> Particles:
+    """Particles that all have the same weight."""
+    return Particles(values, values.new_full(values.shape[:2], -math.log(values.shape[1])))
+
+
+def weigh(particles: Particles, log_likelihood: Tensor) -> tuple[Particles, Tensor, Tensor]:
+    """Multiply by a likelihood `[B, N]`.
+
+    Returns the normalised particles, their weights, and the log of the product's mass, `[B]`.
+    """
+    joint = particles.log_weights + log_likelihood
+    peak = joint.detach().amax(-1, keepdim=True)
+    shifted = joint - peak
+    weights = shifted.exp()
+    mass = weights.sum(-1, keepdim=True)
+    log_mass = mass.log()
+    return Particles(particles.values, shifted - log_mass), weights / mass, (peak + log_mass)[:, 0]
+
+
+def effective_size(weights: Tensor) -> Tensor:
+    """The effective sample size `1 / Σ w²` of normalised weights, `[B]`."""
+    return weights.detach().square().sum(-1).reciprocal()
+
+
+def mean(values: Tensor, weights: Tensor, angles: Entries = ()) -> Tensor:
+    """The weighted mean, `[B, 1, D]`."""
+    return (unwrap(values, weights[..., None], angles) * weights[..., None]).sum(1, keepdim=True)
+
+
+def moments(values: Tensor, weights: Tensor, angles: Entries = ()) -> tuple[Tensor, Tensor]:
+    """The weighted mean `[B, 1, D]` and covariance `[B, 1, D, D]`, centred before squaring."""
+    values = unwrap(values, weights[..., None], angles)
+    centre = mean(values, weights)
+    deviations = values - centre
+    spread = la.outer_sum(deviations * weights[..., None], deviations)
+    return centre, (spread + spread.mT) / 2
+
+
+def mean_cov(root: Tensor, weights: Tensor) -> Tensor:
+    """The weighted mean of the particles' covariances, `[B, 1, D, D]`."""
+    cov = la.gram(root)
+    return cov if root.shape[1] == 1 else (cov * weights[..., None, None]).sum(1, keepdim=True)
+
+
+def pool(root: Tensor, weights: Tensor) -> Tensor:
+    """A root of `mean_cov`."""
+    return root if root.shape[1] == 1 else la.cholesky(mean_cov(root, weights))
+
+
+def project(mixture: Gaussian, weights: Tensor, angles: Entries = ()) -> Gaussian:
+    """The single Gaussian with the mean and covariance of a weighted mixture."""
+    centre, spread = moments(mixture.mean, weights, angles)
+    return Gaussian(centre, la.block([[la.cholesky(spread), pool(mixture.root, weights)]]))
+
+
+def fit_gaussian(particles: Particles, angles: Entries = ()) -> Gaussian:
+    """The single Gaussian with the particles' mean and covariance."""
+    centre, spread = moments(particles.values, particles.weights, angles)
+    return Gaussian(centre, la.cholesky(spread))

@@ -1,0 +1,66 @@
+"""Resampling schemes: from normalised weights `[B, N]` to each new particle's ancestor.
+
+In all of them a particle's expected number of offspring is `N` times its weight. They return
+valid indices even for a run whose weights are NaN, so that a failed run cannot raise.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchmbf.messages.draws import Draws
+
+
+def systematic(weights: Tensor, draws: Draws) -> Tensor:
+    """Evenly spaced points with one random offset."""
+    return _ancestors(_cumulative(weights) * weights.shape[-1] + draws.uniform(1))
+
+
+def stratified(weights: Tensor, draws: Draws) -> Tensor:
+    """One random point in each of `N` equal strata."""
+    count = weights.shape[-1]
+    reach = _cumulative(weights) * count
+    stratum = reach.long().clamp(0, count - 1)
+    return _ancestors(stratum + (draws.uniform(count).gather(-1, stratum) < reach - stratum))
+
+
+def multinomial(weights: Tensor, draws: Draws, count: int | None = None) -> Tensor:
+    """Independent draws, `N` of them unless `count` says otherwise."""
+    points = draws.uniform(count or weights.shape[-1])
+    found = torch.searchsorted(_cumulative(weights).contiguous(), points, right=True)
+    return found.clamp(max=weights.shape[-1] - 1)
+
+
+def residual(weights: Tensor, draws: Draws) -> Tensor:
+    """The whole part of each expected count for certain, and independent draws for the rest."""
+    count = weights.shape[-1]
+    expected = weights * count
+    certain = expected.floor().cumsum(-1)
+    # Adding a trace of the weights keeps the remainder a distribution when it is all zero.
+    remainder = expected.frac() + weights * torch.finfo(weights.dtype).eps
+    filled = torch.arange(count, device=weights.device) < certain[:, -1:]
+    return torch.where(filled, _ancestors(certain), multinomial(remainder, draws))
+
+
+SCHEMES: dict[str, Callable[[Tensor, Draws], Tensor]] = {
+    "systematic": systematic,
+    "stratified": stratified,
+    "multinomial": multinomial,
+    "residual": residual,
+}
+
+
+def _cumulative(weights: Tensor) -> Tensor:
+    total = weights.cumsum(-1)
+    return total / total[:, -1:]
+
+
+def _ancestors(offspring_so_far: Tensor) -> Tensor:
+    # Counting is several times faster than a binary search: mark where each family ends.
+    runs, count = offspring_so_far.shape
+    ends = offspring_so_far[:, :-1].long().clamp(0, count)
+    marks = ends.new_zeros(runs, count + 1).scatter_add_(
+        -1, ends, ends.new_ones(()).expand_as(ends)
+    )
+    return marks.cumsum(-1)[:, :count]
