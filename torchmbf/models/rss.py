@@ -1,0 +1,135 @@
+"""Indoor tracking from received signal strength."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, StudentT
+
+from torchmbf import linalg as la
+from torchmbf.models.model import common_type
+from torchmbf.models.motion import ConstantVelocity, per_axis
+from torchmbf.models.step import Step
+
+_DECIBELS = 10 / math.log(10)
+
+
+class RssTracking(ConstantVelocity):
+    """One beacon heard by fixed receivers, each reading `offset − 10·exponent·log10(distance)`.
+
+    The state is `(v_x, v_y, x, y)`, at constant velocity with white acceleration over each step's
+    own `dt`. Units are metres, seconds and dBm. `offset`, `measurement_std`, `exponent` and
+    `acceleration_std` are learnable from the start.
+
+    Args:
+        sensors: The receivers' positions, `[P, 2]` or `[P, 3]`.
+        names: The receivers' names, to match a table's columns.
+        offset: The reading at 1 m: one value, or one for each receiver.
+        measurement_std: The noise's scale: one value, or one for each receiver.
+        exponent: The path-loss exponent.
+        acceleration_std: The white acceleration, in m/s^1.5.
+        degrees_of_freedom: Makes the noise Student-t, which BootstrapPF and RBPF can filter.
+        height: The beacon's height, used where the receivers have one.
+        min_distance: The distance below which a reading stops growing.
+        initial_position: The prior mean; by default the centre of the receivers' area.
+        position_std: The prior deviation; by default a third of that area's longer side.
+        velocity_std: The prior deviation of each velocity entry.
+        dt: The interval between readings when a call gives no `times`.
+        steps: The length of a simulation when a call gives none.
+    """
+
+    sensors: Tensor
+    offset: Tensor
+    exponent: Tensor
+    height: Tensor
+    degrees_of_freedom: Tensor | None
+
+    def __init__(
+        self,
+        sensors: Tensor | Sequence[Sequence[float]],
+        names: Sequence[str] | None = None,
+        *,
+        offset: float | Sequence[float] = -61.4,
+        measurement_std: float | Sequence[float] = 6.0,
+        exponent: float = 1.48,
+        acceleration_std: float = 0.2,
+        degrees_of_freedom: float | None = None,
+        height: float = 1.82,
+        min_distance: float = 0.01,
+        initial_position: Sequence[float] | None = None,
+        position_std: float | None = None,
+        velocity_std: float = 0.5,
+        dt: float = 1.0,
+        steps: int = 100,
+    ) -> None:
+        places = common_type([sensors])[0].to(torch.get_default_dtype())
+        if places.dim() != 2 or places.shape[1] not in (2, 3) or len(places) == 0:
+            raise ValueError(f"sensors must be [P, 2] or [P, 3], but has shape {[*places.shape]}")
+        low, high = places[:, :2].detach().aminmax(dim=0)
+        centre = ((low + high) / 2).tolist() if initial_position is None else initial_position
+        super().__init__(
+            [0.0, 0.0, *centre],
+            torch.eye(4),
+            per_axis([[1.0, 1 / 2], [1 / 2, 1 / 3]], 2),
+            torch.eye(len(places)),
+            linear=[0, 1],
+            positions=[[2, 3]],
+            state_names=["v_x", "v_y", "x", "y"],
+            state_units=["m/s", "m/s", "m", "m"],
+            observation_names=names,
+            dt=dt,
+            steps=steps,
+        )
+        self.min_distance = min_distance
+        self._constant("sensors", places, "free")
+        self._constant("offset", self._for_each("offset", offset), "free", unit=5.0)
+        self._constant("exponent", exponent)
+        self._constant("height", height, "free")
+        self._deviations(
+            "initial_cov",
+            ["velocity_std"] * 2 + ["position_std"] * 2,
+            velocity_std=velocity_std,
+            position_std=float((high - low).max()) / 3 if position_std is None else position_std,
+        )
+        self._deviations("process_cov", ["acceleration_std"], acceleration_std=acceleration_std)
+        noise = self._for_each("measurement_std", measurement_std)
+        self._deviations("observation_cov", ["measurement_std"], measurement_std=noise)
+        if degrees_of_freedom is None:
+            self.degrees_of_freedom = None
+        else:
+            self._constant("degrees_of_freedom", degrees_of_freedom)
+        # Deviations enter squared, so these stay valid under any optimiser as plain parameters.
+        for name in ("offset", "measurement_std", "exponent", "acceleration_std"):
+            getattr(self, name).requires_grad_()
+
+    def observe(self, x: Tensor, step: Step) -> Tensor:
+        return self.offset - self._squared_distances(x).log() * (self.exponent * _DECIBELS / 2)
+
+    def observation_jacobian(self, x: Tensor, step: Step) -> Tensor:
+        slope = (-_DECIBELS * self.exponent / self._squared_distances(x))[..., None]
+        return la.pad_columns(slope * (x[..., None, 2:] - self.sensors[:, :2]), 2)
+
+    def likelihood(self, x: Tensor, step: Step) -> Distribution:
+        if self.degrees_of_freedom is None:
+            return super().likelihood(x, step)
+        scale = la.diagonal(self.observation_noise(step)).sqrt()
+        return StudentT(self.degrees_of_freedom, self.observe(x, step), scale, validate_args=False)
+
+    @property
+    def _gaussian(self) -> bool:
+        return self.degrees_of_freedom is None and type(self).likelihood is RssTracking.likelihood
+
+    def _over_interval(self, root: Tensor, dt: Tensor) -> Tensor:
+        velocity, position = (root * dt.sqrt()).chunk(2, -2)
+        return la.block([[velocity], [position * dt]])
+
+    def _squared_distances(self, x: Tensor) -> Tensor:
+        vertical = (self.sensors[:, 2:] - self.height).square().sum(-1) + self.min_distance**2
+        return la.squared_distances(x[..., 2:], self.sensors[:, :2], vertical)
+
+    def _for_each(self, name: str, value: float | Sequence[float]) -> Tensor:
+        values = common_type([value])[0]
+        if values.shape not in ((), (self.observation_size,)):
+            raise ValueError(f"{name} must be one value or {self.observation_size}; got {value}")
+        return values.expand(self.observation_size)

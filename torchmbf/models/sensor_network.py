@@ -1,0 +1,134 @@
+"""The paper's second model: several targets heard by a grid of sensors."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchmbf import linalg as la
+from torchmbf.models.motion import ConstantVelocity, per_axis
+from torchmbf.models.step import Step
+
+_DECIBELS = 10 / math.log(10)
+
+
+class SensorNetwork(ConstantVelocity):
+    """Targets whose summed power is measured, in dB, by a grid of sensors (the paper's SSM#2).
+
+    The state is all velocities, which are linear, and then all positions, as `(x, y)` target by
+    target. One random acceleration a step moves both, so the process covariance is singular.
+    Sensor `q` reads `10·log10(power · Σ reference_distance² / |s_q − p_i|²)`.
+
+    Each simulated run has its own prior mean, with the targets in distinct squares of the grid.
+    Pass `initial_mean=data.initial_mean` to the filter.
+
+    Args:
+        num_targets: The number of targets.
+        grid: Sensors along each side, numbered with x varying fastest.
+        side: The area's side, in m.
+        power: The power received at `reference_distance`.
+        reference_distance: In m.
+        min_distance: The distance, in m, below which the power stops growing.
+        acceleration_std: Deviation of the acceleration along each axis, in m/s².
+        measurement_std: In dB.
+        position_std: Prior deviation of each position entry, in m.
+        velocity_std: Prior deviation of each velocity entry, in m/s.
+        max_velocity: Simulated prior means have velocity entries between 0 and this.
+        dt: In s.
+        steps: The length of a simulation when a call gives none.
+    """
+
+    sensors: Tensor
+    power: Tensor
+    reference_distance: Tensor
+
+    def __init__(
+        self,
+        num_targets: int = 3,
+        *,
+        grid: int = 5,
+        side: float = 1000.0,
+        power: float = 1.0,
+        reference_distance: float = 1.0,
+        min_distance: float = 1e-3,
+        acceleration_std: float = 0.1**0.5,
+        measurement_std: float = 10**-1.75,
+        position_std: float = 1.0,
+        velocity_std: float = 0.1,
+        max_velocity: float = 0.1,
+        dt: float = 1.0,
+        steps: int = 120,
+    ) -> None:
+        squares = max(grid - 1, 0) ** 2
+        if not 1 <= num_targets <= squares:
+            raise ValueError(
+                f"num_targets must be from 1 to {squares}, the grid's squares; got {num_targets}"
+            )
+        axes = 2 * num_targets
+        self.num_targets, self.grid, self.spacing = num_targets, grid, side / (grid - 1)
+        self.min_distance, self.max_velocity = min_distance, max_velocity
+        centres = self._place(torch.arange(num_targets) * (squares // num_targets), 0.5)
+        pairs = [(2 * target, 2 * target + 1) for target in range(num_targets)]
+        labels = [f"{axis}{target + 1}" for target in range(num_targets) for axis in "xy"]
+        super().__init__(
+            torch.cat([torch.zeros(axes), centres]),
+            torch.eye(2 * axes),
+            per_axis([[1.0, 0.5], [0.5, 0.25]], axes),
+            torch.eye(grid**2),
+            linear=range(axes),
+            blocks=[(x, y, axes + x, axes + y) for x, y in pairs],
+            positions=[(axes + x, axes + y) for x, y in pairs],
+            state_names=[f"{kind}_{label}" for kind in "vp" for label in labels],
+            state_units=["m/s"] * axes + ["m"] * axes,
+            dt=dt,
+            steps=steps,
+        )
+        ticks = torch.linspace(0, side, grid)
+        self._constant("sensors", torch.cartesian_prod(ticks, ticks).flip(-1), "free")
+        self._constant("power", power)
+        self._constant("reference_distance", reference_distance)
+        self._deviations(
+            "initial_cov",
+            ["velocity_std"] * axes + ["position_std"] * axes,
+            velocity_std=velocity_std,
+            position_std=position_std,
+        )
+        self._deviations("process_cov", ["acceleration_std"], acceleration_std=acceleration_std)
+        self._deviations("observation_cov", ["measurement_std"], measurement_std=measurement_std)
+
+    def observe(self, x: Tensor, step: Step) -> Tensor:
+        targets = x[..., 2 * self.num_targets :].split(2, -1)
+        total = self._closeness(targets[0])
+        for target in targets[1:]:
+            total = total + self._closeness(target)
+        return _DECIBELS * (total * (self.power * self.reference_distance**2)).log()
+
+    def observation_jacobian(self, x: Tensor, step: Step) -> Tensor:
+        targets = x[..., 2 * self.num_targets :].unflatten(-1, (1, -1, 2))
+        offsets = targets - self.sensors[:, None]
+        closeness = 1 / (offsets.square().sum(-1, keepdim=True) + self.min_distance**2)
+        share = closeness / closeness.sum(-2, keepdim=True)
+        by_position = (-2 * _DECIBELS * share * closeness * offsets).flatten(-2)
+        return torch.cat([torch.zeros_like(by_position), by_position], -1)
+
+    def sample_initial_mean(self, batch_size: int, generator: torch.Generator | None) -> Tensor:
+        device = self.sensors.device if generator is None else generator.device
+
+        def uniform(*shape: int) -> Tensor:
+            return torch.rand(batch_size, *shape, generator=generator, device=device)
+
+        squares = uniform((self.grid - 1) ** 2).argsort(-1)[:, : self.num_targets]
+        positions = self._place(squares, uniform(self.num_targets, 2))
+        velocities = self.max_velocity * uniform(2 * self.num_targets)
+        return torch.cat([velocities, positions], -1).to(self.sensors)
+
+    def _over_interval(self, root: Tensor, dt: Tensor) -> Tensor:
+        velocity, position = (root * dt).chunk(2, -2)
+        return la.block([[velocity], [position * dt]])
+
+    def _closeness(self, position: Tensor) -> Tensor:
+        return la.squared_distances(position, self.sensors, self.min_distance**2).reciprocal()
+
+    def _place(self, squares: Tensor, within: Tensor | float) -> Tensor:
+        corners = torch.stack([squares % (self.grid - 1), squares // (self.grid - 1)], -1)
+        return ((corners + within) * self.spacing).flatten(-2)

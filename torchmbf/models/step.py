@@ -1,0 +1,136 @@
+"""What a model is told about the current step, and the sequence of those for a whole call."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+class Step(NamedTuple):
+    """The current step. Every field broadcasts against the state `x`.
+
+    Attributes:
+        index: The step's number, from 0, as an integer tensor without axes.
+        time: The time of this step's measurement, `[..., 1]`.
+        dt: The time until the next measurement, `[..., 1]`.
+        control: The input that drives the move to the next step, `[..., U]`, or `None`.
+    """
+
+    index: Tensor  # type: ignore[assignment]
+    time: Tensor
+    dt: Tensor
+    control: Tensor | None
+
+
+def convert(name: str, value: Any, like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    """An input as a tensor of the model's type, on the model's device."""
+    if not isinstance(value, Tensor):
+        try:
+            array = np.ma.filled(np.ma.asarray(value) + 0.0, np.nan)
+            value = torch.tensor(np.ascontiguousarray(array).reshape(array.shape))
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise TypeError(f"{name} must be a tensor or an array of numbers: {error}") from None
+        value = value.to(like.device)
+    if value.is_complex():
+        raise TypeError(f"{name} must be real; give the real and imaginary parts as two entries")
+    if value.device != like.device:
+        raise ValueError(
+            f"{name} is on {value.device} but the model is on {like.device}; move one with .to()"
+        )
+    return value.to(dtype or like.dtype)
+
+
+def require_shape(name: str, value: Tensor, axes: dict[str, int | None]) -> None:
+    """Refuse a tensor whose axes are not these. `None` allows any size above zero."""
+    if value.dim() != len(axes) or any(
+        size == 0 if wanted is None else size != wanted
+        for size, wanted in zip(value.shape, axes.values(), strict=True)
+    ):
+        expected = ", ".join(axis if n is None else f"{axis}={n}" for axis, n in axes.items())
+        raise ValueError(f"{name} must have shape [{expected}], but has {list(value.shape)}")
+
+
+def require_output(name: str, value: Tensor, x: Tensor, size: int) -> Tensor:
+    """Refuse what a model's function returned for `x` unless it is a vector for each point."""
+    if value.shape != (*x.shape[:-1], size):
+        raise ValueError(
+            f"{name} must map states of shape {list(x.shape)} to {[*x.shape[:-1], size]}, "
+            f"but returned {list(value.shape)}"
+        )
+    if value.dtype != x.dtype:
+        raise TypeError(
+            f"{name} returned {value.dtype} for states of {x.dtype}; hold the model's tensors as "
+            "parameters or buffers, so that .to() converts them"
+        )
+    return value
+
+
+def refuse(bad: Tensor, name: str, problem: str) -> None:
+    """Raise if any of `bad` is true, naming the first place."""
+    if not bad.is_meta and bad.any():
+        raise ValueError(f"{name}{bad.nonzero()[0].tolist()} {problem}")
+
+
+class Timeline(NamedTuple):
+    """The steps of a call: `time` and `dt` `[T, B or 1, 1, 1]`, `control` `[T, B, 1, U]`."""
+
+    time: Tensor
+    dt: Tensor
+    control: Tensor | None
+
+    def steps(self) -> Iterator[Step]:
+        """Each step in turn."""
+        indices = torch.arange(len(self.time), device=self.time.device)
+        for start in range(0, len(indices), 256):
+            part = slice(start, start + 256)
+            fields = [field[part].unbind() for field in (indices, self.time, self.dt)]
+            controls = [None] * 256 if self.control is None else self.control[part].unbind()
+            yield from map(Step, *fields, controls)
+
+    def of_runs(self, runs: Tensor) -> "Timeline":
+        """The timeline of the chosen runs."""
+        time, dt = (x if x.shape[1] == 1 else x[:, runs] for x in (self.time, self.dt))
+        return Timeline(time, dt, None if self.control is None else self.control[:, runs])
+
+
+def make_timeline(
+    like: Tensor,
+    default_dt: float,
+    shape: tuple[int, int],
+    times: Any = None,
+    controls: Any = None,
+    lengths: Tensor | None = None,
+) -> Timeline:
+    """Check `times` and `controls` for `shape` = (runs, steps), and lay them out step by step.
+
+    A run's last step repeats the interval before it. Padding repeats the run's last step.
+    """
+    runs, steps = shape
+    index = torch.arange(steps, device=like.device)[None]
+    last = index[:, -1:] if lengths is None else lengths[:, None] - 1
+    if times is None:
+        times = index.double() * default_dt
+        dt = torch.full_like(times, default_dt)
+    else:
+        # Intervals are taken in float64, so Unix times keep their precision in a float32 model.
+        times = convert("times", times, like, torch.float64)
+        axes = {"runs": runs, "steps": steps} if times.dim() > 1 else {"steps": steps}
+        require_shape("times", times, dict(axes))
+        times = times.expand(runs if times.dim() > 1 else len(last), steps)
+        times = times.gather(1, index.minimum(last).expand_as(times))
+        refuse(~times.isfinite(), "times", "is not finite")
+        gaps = times.diff(dim=1, prepend=times[:, :1])
+        refuse(gaps < 0, "times", "is earlier than the time before it; sort the measurements")
+        dt = gaps.gather(1, (index + 1).minimum(last).expand_as(times))
+        dt = dt.masked_fill(last == 0, default_dt)
+
+    if controls is not None:
+        controls = convert("controls", controls, like)
+        require_shape("controls", controls, {"runs": runs, "steps": steps, "inputs": None})
+        controls = controls.gather(1, index.minimum(last)[..., None].expand_as(controls))
+        refuse(~controls.isfinite(), "controls", "is not finite")
+        controls = controls.transpose(0, 1).contiguous()[:, :, None]
+    time, dt = (x.to(like.dtype).T.contiguous()[..., None, None] for x in (times, dt))
+    return Timeline(time, dt, controls)
