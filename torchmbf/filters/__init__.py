@@ -1,0 +1,1 @@
+"""The driver that all filters share, and the single filters."""

@@ -1,0 +1,37 @@
+"""Compiling a filter's step."""
+
+import os
+import shutil
+import sys
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from torchmbf.filters.failures import FilterWarning
+
+
+def compile_step(step: Callable[..., Any], options: dict[str, Any]) -> Callable[..., Any]:
+    """`step` as one graph. Each batch size, type and choice of outputs compiles once."""
+    defaults = {
+        "fullgraph": True,
+        "dynamic": False,
+        "isolate_recompiles": True,
+        "recompile_limit": 64,
+    }
+    return torch.compile(step, **defaults | options)
+
+
+def can_compile(device: torch.device, options: dict[str, Any]) -> bool:
+    """Whether the tools for this device are there. Warns if they are not."""
+    if device.type != "cpu" or options.get("backend", "inductor") != "inductor":
+        return True
+    compiler = os.environ.get("CXX") or {"darwin": "clang++", "win32": "cl"}.get(
+        sys.platform, "g++"
+    )
+    if shutil.which(compiler) is None:
+        message = f"no C++ compiler found (looked for {compiler}; set CXX), so running uncompiled"
+        warnings.warn(message, FilterWarning, stacklevel=3)
+        return False
+    return True

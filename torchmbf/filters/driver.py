@@ -1,0 +1,352 @@
+"""The one time loop that runs every filter."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple, Self
+
+import torch
+from torch import Tensor, nn
+from torch.distributions import Distribution
+from torch.utils._pytree import tree_map
+
+from torchmbf import linalg as la
+from torchmbf.filters import compiling, failures
+from torchmbf.filters.inputs import (
+    Inputs,
+    check_keep,
+    check_moment,
+    check_observation,
+    check_prior,
+    check_sequence,
+)
+from torchmbf.filters.results import Estimate, History, Report, Result, State, fields
+from torchmbf.messages.angles import wrap
+from torchmbf.messages.draws import Draws, draw_keys
+from torchmbf.messages.gaussian import Gaussian, Observation
+from torchmbf.models.factors import Factor, factors
+from torchmbf.models.model import Model
+from torchmbf.models.step import Step, convert, require_shape
+from torchmbf.models.structure import Structure, probe
+
+_KEPT = ("cov", "nodes")
+
+
+class Context(NamedTuple):
+    """What one recursion has to work with, beside the belief."""
+
+    transition: Factor
+    measurement: Factor
+    observation: Observation
+    draws: Draws
+    keep: tuple[str, ...]
+
+
+class _FirstState(State):
+    """A state that has not been stepped, whose tensors may not have their lasting shapes yet."""
+
+    __slots__ = ()
+
+
+class Filter(nn.Module):
+    """The calls that all filters share. A filter holds its model, and no beliefs."""
+
+    _random = True
+    _needs_structure = False
+    _needs_gaussian_noise = True
+
+    def __init__(self, model: Model) -> None:
+        super().__init__()
+        if not isinstance(model, Model):
+            raise TypeError(f"model must be a torchmbf.Model; got {type(model).__name__}")
+        if self._needs_gaussian_noise and not model._gaussian:
+            raise ValueError(
+                f"{type(self).__name__} needs additive Gaussian measurement noise, but "
+                f"{type(model).__name__} has a likelihood of its own; use BootstrapPF, RBPF or MPF"
+            )
+        self.model = model
+        self._structure: Structure | None = None
+        self._compiled: Callable[..., tuple[Any, Report]] | None = None
+        self._probe_without_inputs()
+
+    def forward(
+        self,
+        observations: Tensor,
+        *,
+        times: Tensor | None = None,
+        controls: Tensor | None = None,
+        lengths: Tensor | None = None,
+        initial_mean: Tensor | None = None,
+        generator: torch.Generator | None = None,
+        keep: Iterable[str] = _KEPT,
+        truncate: int | None = None,
+    ) -> Result:
+        """Filter whole sequences.
+
+        Args:
+            observations: `[B, T, P]`. NaN means not measured, entry by entry.
+            times: Measurement times, `[T]` or `[B, T]`, in order.
+            controls: `[B, T, U]`; `controls[:, k]` drives the move from step `k` to `k + 1`.
+            lengths: Each run's number of steps, `[B]`. What lies beyond is ignored.
+            initial_mean: A prior mean for each run, `[B, D]`.
+            generator: The source of randomness; by default torch's global one.
+            keep: Which of `"cov"`, `"nodes"`, `"particles"` and `"nis"` to compute and keep.
+            truncate: Let gradients pass back only within stretches of this many steps.
+        """
+        if truncate is not None and truncate < 1:
+            raise ValueError(f"truncate must be at least 1; got {truncate}")
+        inputs = check_sequence(self.model, observations, times, controls, lengths, initial_mean)
+        keep = check_keep(keep)
+        return self._solve(inputs, generator, lambda x, keys: self._loop(x, keys, keep, truncate))
+
+    def init(
+        self,
+        batch_size: int,
+        *,
+        initial_mean: Tensor | None = None,
+        generator: torch.Generator | None = None,
+    ) -> State:
+        """The state before the first measurement, for streaming with `step`."""
+        if batch_size < 1:
+            raise ValueError(f"batch_size must be at least 1; got {batch_size}")
+        self._probe_without_inputs()
+        mean = check_prior(self.model, initial_mean, batch_size)
+        return _FirstState(
+            self._first_belief(mean, self._keys((batch_size,), generator)),
+            mean.new_zeros((), dtype=torch.int64),
+            mean.new_zeros((1, 1, 1), dtype=torch.float64),
+            mean.new_zeros(batch_size, dtype=torch.bool),
+        )
+
+    def step(
+        self,
+        state: State,
+        observation: Tensor,
+        *,
+        time: float | Tensor | None = None,
+        dt: float | Tensor | None = None,
+        control: Tensor | None = None,
+        generator: torch.Generator | None = None,
+        keep: Iterable[str] = _KEPT,
+    ) -> tuple[State, Estimate]:
+        """Take in one measurement and move on to the next step.
+
+        Nothing is read back to the host, so a failed run is only marked, without a warning.
+
+        Args:
+            state: From `init` or the previous `step`.
+            observation: `[B, P]`.
+            time: This measurement's time, a number or `[B]`; by default the sum of earlier `dt`.
+            dt: The time until the next measurement, a number or `[B]`; by default the model's.
+            control: `[B, U]`, which drives the move to the next step.
+            generator: The source of randomness; by default torch's global one.
+            keep: As for a whole sequence.
+        """
+        like, runs = self.model.initial_mean, len(state.failed)
+        measured = check_observation(self.model, observation, runs)
+        now = state.time if time is None else check_moment("time", time, like, runs)
+        interval = check_moment("dt", self.model.dt if dt is None else dt, like, runs)
+        if control is not None:
+            control = convert("control", control, like)
+            require_shape("control", control, {"runs": runs, "inputs": None})
+            control = control.contiguous()[:, None]
+        step = Step(state.count, now.to(like.dtype), interval.to(like.dtype), control)
+        with _unvalidated_distributions(self.model):
+            if self._structure is None:
+                self._probe([step])
+            advance = self._stepper(first=isinstance(state, _FirstState))
+            keys = self._keys((runs,), generator)
+            belief, report = advance(self, state.belief, measured, step, keys, check_keep(keep))
+        failed = state.failed | failures.broken(report)
+        estimate = Estimate(failed=failed, **fields(failures.blank(report, failed)))
+        return State(belief, state.count + 1, now + interval, failed), estimate
+
+    def smooth(
+        self,
+        observations: Tensor,
+        *,
+        times: Tensor | None = None,
+        controls: Tensor | None = None,
+        lengths: Tensor | None = None,
+        initial_mean: Tensor | None = None,
+        generator: torch.Generator | None = None,
+        keep: Iterable[str] = _KEPT,
+    ) -> Result:
+        """Estimate each state from the whole sequence. It takes what the filter's call takes.
+
+        EKF and UKF use the Rauch-Tung-Striebel smoother. BootstrapPF uses backward simulation,
+        and its kept particles are then whole trajectories.
+        """
+        if type(self)._smooth is Filter._smooth:
+            raise ValueError(f"{type(self).__name__} cannot smooth; use EKF, UKF or BootstrapPF")
+        inputs = check_sequence(self.model, observations, times, controls, lengths, initial_mean)
+        keep = check_keep(keep)
+        return self._solve(inputs, generator, lambda x, keys: self._smooth(x, keys, keep))
+
+    def compile(self, **options: Any) -> Self:  # type: ignore[override]
+        """Compile the step, once for any sequence length. `options` go to `torch.compile`.
+
+        Where there is no C++ compiler it warns, and the filter runs uncompiled.
+        """
+        if compiling.can_compile(self.model.initial_mean.device, options):
+            self._compiled = compiling.compile_step(Filter._advance, options)
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_compiled": None}
+
+    # A filter defines these.
+
+    def _start(self, prior: Gaussian, draws: Draws) -> Any:
+        """The belief about the first state: a tuple of tensors whose first axis is the run."""
+        raise NotImplementedError
+
+    def _recurse(self, predicted: Any, context: Context) -> tuple[Any, Report]:
+        """One measurement update and one time update: the next prediction, and the results."""
+        raise NotImplementedError
+
+    def _smooth(self, inputs: Inputs, keys: Tensor, keep: tuple[str, ...]) -> Report:
+        raise NotImplementedError
+
+    # The driver.
+
+    def _solve(
+        self,
+        inputs: Inputs,
+        generator: torch.Generator | None,
+        run: Callable[[Inputs, Tensor], Report],
+    ) -> Result:
+        runs, steps = inputs.observations.shape[:2]
+        keys = self._keys((steps + 1, runs), generator)
+        with _unvalidated_distributions(self.model):
+            self._probe(inputs.sample_steps() if self._needs_structure else [])
+            history = run(inputs, keys)
+            lost = failures.find_failures(history)
+            failed = keys.new_zeros(runs, dtype=torch.bool) if lost is None else lost[:, -1]
+            if lost is not None:
+                failures.explain(type(self).__name__, self.model, inputs, history, lost)
+                if history["log_likelihood"].requires_grad and not failed.all():
+                    history = _without_failed_gradients(history, failed, inputs, keys, run)
+                history = failures.blank(history, lost)
+        terms = history.pop("log_likelihood")
+        totals = {"log_likelihood": terms.sum(1), "step_log_likelihood": terms, "failed": failed}
+        return Result(**fields(history | totals))
+
+    def _loop(
+        self, inputs: Inputs, keys: Tensor, keep: tuple[str, ...], truncate: int | None = None
+    ) -> Report:
+        belief = self._first_belief(inputs.initial_mean, keys[0])
+        history = History(*inputs.observations.shape[:2])
+        for index, (observation, step) in enumerate(inputs.steps(self.model)):
+            cut = truncate is not None and index % truncate == 0 and index > 0
+            if cut:
+                belief = tree_map(Tensor.detach, belief)
+            advance = self._stepper(first=index == 0 or cut)
+            following, report = advance(self, belief, observation, step, keys[index + 1], keep)
+            if inputs.lengths is not None and index > 0:
+                following = select_runs(index < inputs.lengths, following, belief)
+            belief = following
+            history.add(report)
+        return _hold_last(history.finish(), inputs.lengths)
+
+    def _advance(
+        self, belief: Any, observation: Observation, step: Step, keys: Tensor, keep: tuple[str, ...]
+    ) -> tuple[Any, Report]:
+        transition, measurement = factors(self.model, step, self._structure or Structure())
+        draws = Draws(keys, observation.value.dtype)
+        context = Context(transition, measurement, observation, draws, keep)
+        belief, report = self._recurse(belief, context)
+        report["mean"] = wrap(report["mean"], self.model.state_angles)
+        return belief, report
+
+    def _stepper(self, first: bool) -> Callable[..., tuple[Any, Report]]:
+        # A first step has other shapes than the rest, and would cost a second compilation.
+        return Filter._advance if first or self._compiled is None else self._compiled
+
+    def _first_belief(self, mean: Tensor, keys: Tensor) -> Any:
+        prior = Gaussian(la.arrange(mean[:, None]), self.model._root("initial_cov"))
+        return self._start(prior, Draws(keys, mean.dtype))
+
+    def _keys(self, shape: tuple[int, ...], generator: torch.Generator | None) -> Tensor:
+        like = self.model.initial_mean
+        if not self._random:
+            return like.new_zeros((), dtype=torch.int64).expand(shape)
+        return draw_keys(shape, like.device, generator)
+
+    def _probe(self, steps: list[Step]) -> None:
+        if not self._needs_structure or self.model.initial_mean.is_meta:
+            self._structure = self._structure or Structure()
+        else:
+            self._structure = probe(self.model, steps)
+
+    def _probe_without_inputs(self) -> None:
+        like, dt = self.model.initial_mean, self.model.dt
+        steps = [
+            Step(
+                like.new_full((), index, dtype=torch.int64),
+                like.new_full((1, 1, 1), index * dt),
+                like.new_full((1, 1, 1), dt),
+                None,
+            )
+            for index in range(3)
+        ]
+        try:
+            with _unvalidated_distributions(self.model):
+                self._probe(steps)
+        except (TypeError, AttributeError, IndexError):
+            # The model may need controls. It is probed on its first real step, where a true
+            # fault is raised again.
+            self._structure = None
+
+
+def select_runs(chosen: Tensor, new: Any, old: Any) -> Any:
+    """The belief `new` for the runs `chosen`, and `old` for the others."""
+    return tree_map(lambda a, b: torch.where(failures.spread(chosen, a), a, b), new, old)
+
+
+def describe(belief: Gaussian, keep: tuple[str, ...]) -> Report:
+    """A run's Gaussian as a report."""
+    report = {"mean": belief.mean[:, 0]}
+    if "cov" in keep:
+        report["cov"] = belief.cov[:, 0]
+    return report
+
+
+def require_count(name: str, value: int, least: int = 1) -> int:
+    """Refuse a count that is not a whole number of at least `least`."""
+    if not hasattr(value, "__index__") or value < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}; got {value!r}")
+    return int(value)
+
+
+def _hold_last(history: Report, lengths: Tensor | None) -> Report:
+    if lengths is None:
+        return history
+    index = torch.arange(history["mean"].shape[1], device=lengths.device)
+    source = index.minimum(lengths[:, None] - 1)
+    runs = torch.arange(len(lengths), device=lengths.device)[:, None]
+    held = {name: values[runs, source] for name, values in history.items()}
+    return held | {"log_likelihood": history["log_likelihood"].masked_fill(source < index, 0)}
+
+
+def _without_failed_gradients(
+    history: Report, failed: Tensor, inputs: Inputs, keys: Tensor, run: Callable[..., Report]
+) -> Report:
+    """Run again with a sound run in each failed one's place, so that no NaN is differentiated."""
+    runs = torch.arange(len(failed), device=failed.device)
+    runs = torch.where(failed, runs[~failed][0], runs)
+    sound = run(inputs.of_runs(runs), keys[:, runs])
+    return select_runs(failed, tree_map(Tensor.detach, history), sound)
+
+
+@contextmanager
+def _unvalidated_distributions(model: Model) -> Iterator[None]:
+    """Validation reads values back to the host, and would raise for a single NaN particle."""
+    if model._gaussian:
+        yield
+        return
+    before = Distribution._validate_args
+    Distribution.set_default_validate_args(False)
+    try:
+        yield
+    finally:
+        Distribution.set_default_validate_args(before)

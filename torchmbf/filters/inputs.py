@@ -1,0 +1,143 @@
+"""Checking a call's inputs and laying them out for the time loop."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmbf import linalg as la
+from torchmbf.messages.gaussian import Observation
+from torchmbf.models.model import Model
+from torchmbf.models.step import Step, Timeline, convert, make_timeline, refuse, require_shape
+
+HISTORIES = ("cov", "nodes", "particles", "nis")
+
+
+class Inputs(NamedTuple):
+    """A checked call. `observations` are `[B, T, P]` and `initial_mean` is `[B, D]`."""
+
+    observations: Tensor
+    complete: bool
+    timeline: Timeline
+    lengths: Tensor | None
+    initial_mean: Tensor
+
+    def steps(self, model: Model) -> Iterator[tuple[Observation, Step]]:
+        """Each step's measurement, in a layout that does not depend on the sequence's length."""
+        steps = self.timeline.steps()
+        for part in self.observations.split(64, 1):
+            values = part.permute(1, 2, 0).contiguous().mT[:, :, None]
+            if self.complete:
+                pairs: Iterable[tuple[Tensor, ...]] = zip(values.unbind())
+            else:
+                pairs = zip(*(x.unbind() for x in _split_missing(values)), strict=True)
+            for pair, step in zip(pairs, steps, strict=False):
+                yield Observation(*pair, angles=model.observation_angles), step
+
+    def of_runs(self, runs: Tensor) -> "Inputs":
+        """The same call on the chosen runs."""
+        return self._replace(
+            observations=self.observations[runs],
+            timeline=self.timeline.of_runs(runs),
+            lengths=None if self.lengths is None else self.lengths[runs],
+            initial_mean=self.initial_mean[runs],
+        )
+
+    def sample_steps(self) -> list[Step]:
+        """A few steps that between them hold a wide choice of the call's times and controls."""
+        count = len(self.timeline.time)
+        runs = max(field.shape[1] for field in self.timeline if field is not None)
+        device = self.observations.device
+        rows = torch.linspace(0, count - 1, min(count, 32), device=device).long()
+        columns = torch.linspace(0, runs - 1, len(rows), device=device).long()
+        time, dt = (x.expand(-1, runs, -1, -1)[rows, columns] for x in self.timeline[:2])
+        control = self.timeline.control
+        if control is not None:
+            # The largest control is among them, so that a rare impulse is not overlooked.
+            largest = control.flatten(0, 1)[control.abs().sum(-1).argmax()]
+            control = torch.cat([largest[None], control[rows[1:], columns[1:]]])
+        indices = {0, min(1, count - 1), count // 2, max(count - 2, 0)}
+        return [Step(rows.new_full((), index), time, dt, control) for index in indices]
+
+
+def check_sequence(
+    model: Model, observations: Any, times: Any, controls: Any, lengths: Any, initial_mean: Any
+) -> Inputs:
+    """Check the arguments of a whole-sequence call."""
+    like = model.initial_mean
+    observations = convert("observations", observations, like)
+    axes = {"runs": None, "steps": None, "measurements": model.observation_size}
+    require_shape("observations", observations, axes)
+    runs, steps = observations.shape[:2]
+    if lengths is not None:
+        if isinstance(lengths, Tensor):
+            lengths = lengths.to(like.device)
+        lengths = convert("lengths", lengths, like, torch.float64)
+        require_shape("lengths", lengths, {"runs": runs})
+        wrong = (lengths < 1) | (lengths > steps) | (lengths != lengths.round())
+        refuse(wrong, "lengths", f"is not a whole number from 1 to {steps}")
+        lengths = lengths.long()
+        padding = torch.arange(steps, device=like.device) >= lengths[:, None]
+        observations = observations.masked_fill(padding[..., None], torch.nan)
+    complete = not like.is_meta and bool(observations.sum().isfinite())
+    if not complete:
+        problem = f"is infinite in {like.dtype}; NaN marks a missing measurement"
+        refuse(observations.isinf(), "observations", problem)
+    timeline = make_timeline(like, model.dt, (runs, steps), times, controls, lengths)
+    inputs = Inputs(
+        observations, complete, timeline, lengths, check_prior(model, initial_mean, runs)
+    )
+    if not (complete or model._gaussian):
+        _refuse_partial(model, inputs)
+    return inputs
+
+
+def check_prior(model: Model, initial_mean: Any, runs: int) -> Tensor:
+    """Each run's prior mean, `[B, D]`."""
+    if initial_mean is None:
+        return model.initial_mean.expand(runs, -1)
+    initial_mean = convert("initial_mean", initial_mean, model.initial_mean)
+    require_shape("initial_mean", initial_mean, {"runs": runs, "states": model.state_size})
+    refuse(~initial_mean.isfinite(), "initial_mean", "is not finite")
+    return initial_mean
+
+
+def check_observation(model: Model, observation: Any, runs: int) -> Observation:
+    """Check one streamed measurement, without reading its values."""
+    observation = convert("observation", observation, model.initial_mean)
+    require_shape(
+        "observation", observation, {"runs": runs, "measurements": model.observation_size}
+    )
+    return Observation(*_split_missing(la.arrange(observation[:, None])), model.observation_angles)
+
+
+def check_moment(name: str, value: Any, like: Tensor, runs: int) -> Tensor:
+    """A streamed time or interval, given as a number or as `[B]`, in float64 `[B or 1, 1, 1]`."""
+    if isinstance(value, int | float):
+        return like.new_full((1, 1, 1), value, dtype=torch.float64)
+    value = convert(name, value, like, torch.float64)
+    if value.dim():
+        require_shape(name, value, {"runs": runs})
+    return value.reshape(-1, 1, 1)
+
+
+def check_keep(keep: Iterable[str]) -> tuple[str, ...]:
+    """The histories to keep, in a fixed order."""
+    wanted = {keep} if isinstance(keep, str) else set(keep)
+    if unknown := wanted - {"mean", *HISTORIES}:
+        raise ValueError(f"keep takes {', '.join(HISTORIES)}; got {', '.join(sorted(unknown))}")
+    return tuple(name for name in HISTORIES if name in wanted)
+
+
+def _split_missing(values: Tensor) -> tuple[Tensor, Tensor]:
+    missing = values.isnan()
+    return values.masked_fill(missing, 0), (~missing).to(values.dtype)
+
+
+def _refuse_partial(model: Model, inputs: Inputs) -> None:
+    law = model.likelihood(inputs.initial_mean[:, None], next(inputs.timeline.steps()))
+    if law.event_shape:
+        missing = inputs.observations.isnan()
+        problem = f"is missing in part, but {type(law).__name__} is a joint law of all the entries"
+        refuse(missing.any(-1) & ~missing.all(-1), "observations", problem)

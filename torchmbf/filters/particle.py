@@ -1,0 +1,59 @@
+"""What the single particle filters have in common."""
+
+from torch import Tensor
+
+from torchmbf.filters.driver import Context, Filter, require_count
+from torchmbf.filters.results import Report
+from torchmbf.linalg import Entries
+from torchmbf.messages import particles as rules
+from torchmbf.messages.angles import wrap
+from torchmbf.messages.gaussian import evidence
+from torchmbf.messages.resampling import Resampler
+from torchmbf.models.factors import Fit
+from torchmbf.models.model import Model
+
+
+class ParticleFilter(Filter):
+    """A filter with `num_particles` particles and a resampler."""
+
+    def __init__(
+        self, model: Model, num_particles: int = 100, *, resampler: Resampler | None = None
+    ) -> None:
+        super().__init__(model)
+        self.num_particles = require_count("num_particles", num_particles)
+        self.resampler = check_resampler(resampler)
+
+
+def check_resampler(resampler: Resampler | None) -> Resampler:
+    """The resampler given, or the default one."""
+    if resampler is not None and not isinstance(resampler, Resampler):
+        raise TypeError(f"resampler must be a torchmbf.Resampler; got {resampler!r}")
+    return resampler or Resampler()
+
+
+def describe_cloud(
+    values: Tensor,
+    weights: Tensor,
+    angles: Entries,
+    keep: tuple[str, ...],
+    root: Tensor | None = None,
+) -> Report:
+    """Weighted particles as a report. With a `root`, each is the mean of a Gaussian."""
+    report = {"ess": rules.effective_size(weights)}
+    if "particles" in keep:
+        report |= {"particles": wrap(values, angles), "weights": weights}
+    if "cov" not in keep:
+        return report | {"mean": wrap(rules.mean(values, weights, angles)[:, 0], angles)}
+    mean, cov = rules.moments(values, weights, angles)
+    if root is not None:
+        cov = cov + rules.mean_cov(root, weights)
+    return report | {"mean": wrap(mean[:, 0], angles), "cov": cov[:, 0]}
+
+
+def describe_innovation(fit: Fit, log_weights: Tensor, context: Context) -> Report:
+    """The NIS, if kept, from the moments of the measurement that the particles expect."""
+    if "nis" not in context.keep or fit.expected is None:
+        return {}
+    observation, weights = context.observation, (log_weights + fit.log_valid).softmax(-1)
+    overall = rules.project(fit.expected.marginal(), weights, observation.angles)
+    return {"nis": evidence(overall, observation).distance[:, 0]}

@@ -1,0 +1,102 @@
+"""The Rao-Blackwellised particle filter."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchmbf import linalg as la
+from torchmbf.filters.driver import Context
+from torchmbf.filters.particle import ParticleFilter, describe_cloud, describe_innovation
+from torchmbf.filters.results import Report
+from torchmbf.messages.draws import Draws
+from torchmbf.messages.gaussian import Gaussian, condition, decouple, sample_part
+from torchmbf.messages.particles import Particles, equally_weighted, weigh
+from torchmbf.messages.resampling import Resampler, resample
+from torchmbf.models.factors import Fit, measure
+from torchmbf.models.model import Model
+
+
+class Bank(NamedTuple):
+    """Particles over the whole state. Their linear entries are means, with this covariance root."""
+
+    particles: Particles
+    root: Tensor
+
+
+class RBPF(ParticleFilter):
+    """Particles for the nonlinear entries, each with a Kalman filter for the linear ones.
+
+    It handles the full mixed model of Schön, Gustafsson and Nordlund (2005): matrices that depend
+    on the particle, and process noise that is correlated between the two substates.
+
+    Args:
+        model: The state-space model.
+        num_particles: Particles for each run.
+        resampler: By default systematic, at every step, with stop-gradient.
+        independent_noise: Ignore the correlation between the substates' noises, as DBF does.
+        share_covariance: Keep one covariance for each run where all particles have the same
+            matrices. `False` runs a bank of Kalman filters, with the same results, for timing.
+    """
+
+    _needs_structure = True
+    _needs_gaussian_noise = False
+
+    def __init__(
+        self,
+        model: Model,
+        num_particles: int = 100,
+        *,
+        resampler: Resampler | None = None,
+        independent_noise: bool = False,
+        share_covariance: bool = True,
+    ) -> None:
+        super().__init__(model, num_particles, resampler=resampler)
+        if not model.nonlinear:
+            raise ValueError("RBPF needs a nonlinear entry, but all are in linear; use EKF")
+        self.independent_noise = independent_noise
+        self.share_covariance = share_covariance
+
+    def _start(self, prior: Gaussian, draws: Draws) -> Bank:
+        values, root = sample_part(prior, self.model.nonlinear, self.num_particles, draws)
+        if not self.share_covariance:
+            root = la.arrange(root.expand(len(values), self.num_particles, -1, -1))
+        return Bank(equally_weighted(values), root)
+
+    def _recurse(self, predicted: Bank, context: Context) -> tuple[Bank, Report]:
+        linear, angles = self.model.linear, self.model.state_angles
+        (values, root), fit = self._update_linear(predicted, context)
+        updated = Particles(values, predicted.particles.log_weights)
+        filtered, weights, log_likelihood = weigh(updated, fit.log_likelihood)
+        chosen = resample(self.resampler, filtered, weights, context.draws, angles)
+
+        move, log_valid = context.transition.given_particles(chosen.particles.values, linear)
+        if self.independent_noise:
+            move = move._replace(noise=decouple(move.noise, linear))
+        joint = move.predict(chosen.inherit(root)).marginal()
+        moved, next_root = sample_part(
+            joint, self.model.nonlinear, self.num_particles, context.draws
+        )
+        following = Bank(Particles(moved, chosen.particles.log_weights + log_valid), next_root)
+
+        spread = la.embed_rows(root, linear, self.model.state_size) if linear else None
+        report = describe_cloud(values, weights, angles, context.keep, spread)
+        report |= describe_innovation(fit, predicted.particles.log_weights, context)
+        return following, report | {"log_likelihood": log_likelihood}
+
+    def _update_linear(
+        self, predicted: Bank, context: Context
+    ) -> tuple[tuple[Tensor, Tensor], Fit]:
+        """Each particle's Kalman update, and how well the particle predicted the measurement."""
+        model, values = self.model, predicted.particles.values
+        if not (model._gaussian and model.linear):
+            fit = measure(context.measurement, values, context.observation)
+            return (values, predicted.root), fit
+        affine, log_valid = context.measurement.given_particles(values, model.linear)
+        prior = Gaussian(la.take(values, model.linear), predicted.root)
+        expected = affine.predict(prior.root)
+        posterior, evidence = condition(prior, expected, context.observation)
+        merged = la.merge(
+            [(model.linear, posterior.mean), (tuple(range(values.shape[-1])), values)]
+        )
+        fit = Fit(evidence.log_density + log_valid, expected, log_valid)
+        return (merged, posterior.root), fit

@@ -1,0 +1,109 @@
+"""The paper's two exchange blocks, between a Kalman node and a particle node."""
+
+import torch
+from torch import Tensor
+
+from torchmbf import linalg as la
+from torchmbf.messages import particles as rules
+from torchmbf.messages.angles import among, wrap
+from torchmbf.messages.gaussian import Gaussian, Observation, evidence
+from torchmbf.networks.particle_node import Move, ParticleNode, current
+from torchmbf.networks.recursion import Exchange, Node, PseudoMeasurement, Recursion, positions
+
+
+class KalmanToParticles(Exchange):
+    """Weighs particles by how well they explain the Kalman node's second update (step 3).
+
+    The weight is the density of `A (filtered − measured)` under a zero-mean Gaussian with the
+    covariance `2Q + A (C_filtered − C_measured) Aᵀ`, where `A` and `Q` belong to the linear
+    entries' own transition. That matrix can be indefinite: if it is not positive definite for
+    every particle of a run, the run gets no such weights in this iteration.
+    """
+
+    def forward(self, recursion: Recursion) -> Tensor | None:
+        node, source = _particle_node(recursion, self.target), recursion.messages[self.source]
+        entries = tuple([e for e in node._free if e in recursion.entries(self.source)])
+        transition, nuisance = recursion._context.transition, node._nuisance(recursion)
+        if not entries or source.measured is None:
+            return None
+        if not recursion.model._overrides("process_noise"):
+            # Then the weights are equal if the update changed nothing, or if `A` is shared.
+            shared = transition.shared and all(e in recursion.model.linear for e in entries)
+            if shared or source.filtered is None or not source._received:
+                return None
+
+        x, _ = node._complete(current(recursion.messages[self.target]).values, nuisance, recursion)
+        move = transition.given_particles(x, entries)[0].rows(entries)
+        chosen = positions(entries, recursion.entries(self.source))
+        before, after = source.measured.marginal(chosen), source.latest.marginal(chosen)
+        change = la.matmul(la.matmul(move.jacobian, after.cov - before.cov), move.jacobian.mT)
+        lower = la.cholesky(2 * la.gram(move.noise) + change)
+        usable = (la.diagonal(lower) > 0).all(-1).all(-1, keepdim=True)
+        lower = torch.where(usable[..., None, None], lower, la.identity(len(entries), lower))
+        shift = la.matvec(move.jacobian, after.mean - before.mean)
+        log_weights = evidence(Gaussian(shift, lower), Observation(x.new_zeros(()))).log_density
+        return (log_weights * usable).expand(x.shape[:2])
+
+    def _check(self, source: Node, target: Node) -> None:
+        if not source._is_kalman or target._is_kalman:
+            raise ValueError("KalmanToParticles leads from a Kalman node to a particle node")
+
+
+class ParticlesToKalman(Exchange):
+    """Fits a Gaussian to the particles and to what their move says of the rest (step 6).
+
+    Each particle's move is a measurement `A x + w` of the entries that the node integrates out.
+    Where `A` lacks full column rank, the message says nothing along the directions that some
+    particle does not see.
+    """
+
+    def forward(self, recursion: Recursion) -> PseudoMeasurement | None:
+        node, source = _particle_node(recursion, self.source), recursion.messages[self.source]
+        if source.following is None:
+            raise ValueError(f"the schedule must advance {self.source!r} before it is sent on")
+        held, weights = recursion.entries(self.target), source.following.weights
+        entries, values, root = node.entries, source.resampled.values, None
+        if any(entry in held for entry in node._free):
+            step = wrap(source.following.values - source._move.affine.value, node._angles)
+            estimates, root = _invert_move(source._move, step, weights)
+            entries, values = node._free + entries, la.concat([estimates, values])
+
+        wanted = tuple([entry for entry in held if entry in entries])
+        chosen = positions(wanted, entries)
+        angles = among(recursion.model.state_angles, wanted)
+        mean, spread = rules.moments(la.take(values, chosen), weights, angles)
+        parts = [la.cholesky(spread)]
+        if root is not None:
+            padded = la.embed_rows(root, tuple(range(len(node._free))), len(entries))
+            parts.append(la.take_rows(padded, chosen))
+        return PseudoMeasurement(wanted, Gaussian(mean, la.block([parts])))
+
+    def _check(self, source: Node, target: Node) -> None:
+        if not isinstance(source, ParticleNode) or not target._is_kalman:
+            raise ValueError("ParticlesToKalman leads from a particle node to a Kalman node")
+        if not set(target.entries) & {*source.entries, *source._free}:
+            raise ValueError(f"{self.source!r} knows nothing of the entries of {self.target!r}")
+
+
+def _invert_move(move: Move, step: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """Each particle's least-squares estimate of the nuisance, and the root of their mean noise.
+
+    Weighing by the move's whole covariance `A C Aᵀ + Q` gives the same estimate as weighing by
+    `Q`, and still works when `Q` is singular.
+    """
+    slope, (prior_mean, prior_root) = move.affine.jacobian, move.nuisance
+    eye = la.identity(slope.shape[-2], slope)
+    whiten = la.solve(move.lower, eye)
+    inverse = la.matmul(la.left_inverse(la.matmul(whiten, slope)), whiten)
+    # What the estimate misses gets a variance that stands in for infinity. It is relative to the
+    # Kalman node's own, and as large as rounding in the directions that are seen allows.
+    missed = prior_root - la.matmul(inverse, la.matmul(slope, prior_root))
+    vague = torch.finfo(slope.dtype).eps ** (-1 / 3) * rules.pool(missed, weights)
+    noise = rules.pool(la.matmul(inverse, move.affine.noise), weights)
+    return la.matvec(inverse, step) + prior_mean, la.block([[noise, vague]])
+
+
+def _particle_node(recursion: Recursion, name: str) -> ParticleNode:
+    node = recursion._nodes[name]
+    assert isinstance(node, ParticleNode)
+    return node

@@ -1,0 +1,114 @@
+"""A network of filters: nodes, exchange blocks and a schedule."""
+
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from torch import Tensor, nn
+
+from torchmbf import linalg as la
+from torchmbf.filters.driver import Context, Filter
+from torchmbf.filters.results import Report
+from torchmbf.messages.draws import Draws
+from torchmbf.messages.gaussian import Gaussian
+from torchmbf.models.model import Model
+from torchmbf.networks.recursion import Exchange, Node, Recursion, assign, positions, supplied
+from torchmbf.networks.schedules import DBFSchedule
+
+
+class Network(Filter):
+    """Any number of filters, on substates that may overlap, that exchange messages.
+
+    The result's `mean` takes each entry from the first particle node that holds it, or else from
+    the first Kalman node. If a Kalman node holds the whole state, `cov` and `log_likelihood` are
+    that node's. Otherwise `cov` is block diagonal, and `log_likelihood` is that of the first
+    particle node, or else of the first node.
+
+    Args:
+        model: The state-space model.
+        nodes: `KalmanNode` and `ParticleNode` by name. Together they must cover the state.
+        exchanges: The blocks that make pseudo-measurements.
+        schedule: A function or module that takes a `Recursion`; by default `DBFSchedule()`.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        nodes: Mapping[str, Node],
+        exchanges: Sequence[Exchange] = (),
+        schedule: Callable[[Recursion], None] | None = None,
+    ) -> None:
+        if not isinstance(nodes, Mapping) or not all(isinstance(n, Node) for n in nodes.values()):
+            raise TypeError("nodes must be a dict of KalmanNode and ParticleNode by name")
+        kinds = {node._is_kalman for node in nodes.values()}
+        self._needs_gaussian_noise, self._random = True in kinds, False in kinds
+        self._needs_structure = len(kinds) == 2
+        super().__init__(model)
+        # Copies, because a node learns its neighbours and may be handed to another network too.
+        own = {name: copy.deepcopy(node) for name, node in nodes.items()}
+        for name, node in own.items():
+            if not node.entries or not name or set(name) & set("./"):
+                raise ValueError(f"node {name!r} needs some entries, and a name without . or /")
+            node._bind(name, model, own)
+        ranked = sorted(own, key=lambda name: own[name]._is_kalman)
+        self._owners = assign(range(model.state_size), [(n, own[n].entries) for n in ranked])
+        if missing := la.others(supplied(self._owners), model.state_size):
+            names = ", ".join(f"{entry} ({model.state_names[entry]})" for entry in missing)
+            raise ValueError(f"the nodes must cover the state, but none holds the entries {names}")
+        for block in exchanges:
+            if unknown := {block.source, block.target} - set(own):
+                raise ValueError(
+                    f"{type(block).__name__} names {unknown.pop()!r}, which is no node"
+                )
+            block._check(own[block.source], own[block.target])
+
+        whole = [n for n in ranked if own[n]._is_kalman and len(own[n].entries) == model.state_size]
+        self._lead = (whole or ranked)[0]
+        self._cov_owners = ((self._lead, own[self._lead].entries),) if whole else self._owners
+        self.nodes = nn.ModuleDict(own)
+        self.exchanges = nn.ModuleList(exchanges)
+        self.schedule = schedule or DBFSchedule()
+
+    @property
+    def redundancy(self) -> int:
+        """The paper's degree of redundancy: the nodes' sizes together, less the state's."""
+        return sum(len(node.entries) for node in self._parts()[0].values()) - self.model.state_size
+
+    def _parts(self) -> tuple[dict[str, Any], list[Any]]:
+        return dict(self.nodes.items()), list(self.exchanges)
+
+    def _start(self, prior: Gaussian, draws: Draws) -> tuple[Any, ...]:
+        return tuple([node._start(prior, draws) for node in self._parts()[0].values()])
+
+    def _recurse(self, predicted: tuple[Any, ...], context: Context) -> tuple[Any, Report]:
+        nodes, exchanges = self._parts()
+        recursion = Recursion(nodes, exchanges, predicted, context)
+        self.schedule(recursion)
+
+        reports, following = {}, []
+        for name, messages in recursion.messages.items():
+            if messages.following is None or messages.filtered is None:
+                raise ValueError(f"the schedule must end by advancing every node, but not {name!r}")
+            following.append(messages.following)
+            reports[name] = nodes[name]._describe(messages, context.keep)
+        report = recursion.messages[self._lead]._evidence | self._combine(reports, recursion)
+        if "nodes" in context.keep:
+            report |= {f"{n}/{key}": value for n in reports for key, value in reports[n].items()}
+        return tuple(following), report
+
+    def _combine(self, reports: dict[str, Report], recursion: Recursion) -> Report:
+        means = [(recursion.entries(name), reports[name]["mean"]) for name, _ in self._owners]
+        combined = dict(reports[self._owners[0][0]]) | {"mean": la.merge(means)}
+        if "cov" in combined:
+            combined["cov"] = self._block_diagonal(reports, recursion)
+        return combined
+
+    def _block_diagonal(self, reports: dict[str, Report], recursion: Recursion) -> Tensor:
+        rows, width = [], 0
+        for name, entries in self._cov_owners:
+            chosen = positions(entries, recursion.entries(name))
+            part = la.submatrix(reports[name]["cov"][:, None], chosen, chosen)
+            rows.append([la.pad_columns(part, width)])
+            width += len(entries)
+        order = positions(tuple(range(width)), supplied(self._cov_owners))
+        return la.submatrix(la.block(rows), order, order)[:, 0]

@@ -1,0 +1,113 @@
+"""The paper's four networks."""
+
+from collections.abc import Sequence
+
+from torchmbf.filters.driver import require_count
+from torchmbf.linalg import Entries
+from torchmbf.messages.resampling import Resampler
+from torchmbf.models.model import Model
+from torchmbf.networks.exchanges import KalmanToParticles, ParticlesToKalman
+from torchmbf.networks.kalman_node import KalmanNode
+from torchmbf.networks.network import Network
+from torchmbf.networks.particle_node import ParticleNode
+from torchmbf.networks.schedules import DBFSchedule
+
+
+class _Dual(Network):
+    """A node named `kalman` and one named `particle`, joined both ways."""
+
+    def __init__(
+        self,
+        model: Model,
+        num_particles: int = 100,
+        iterations: int = 1,
+        *,
+        resampler: Resampler | None = None,
+    ) -> None:
+        if not model.nonlinear:
+            name = type(self).__name__
+            raise ValueError(f"{name} needs a nonlinear entry, but all are in linear; use EKF")
+        nodes = {
+            "kalman": self._kalman_node(model),
+            "particle": _shared_out(self._particle_blocks(model), num_particles, resampler),
+        }
+        exchanges = [
+            KalmanToParticles("kalman", "particle"),
+            ParticlesToKalman("particle", "kalman"),
+        ]
+        super().__init__(model, nodes, exchanges, DBFSchedule(iterations))
+        self.num_particles, self.iterations = num_particles, iterations
+
+    def _kalman_node(self, model: Model) -> KalmanNode:
+        return KalmanNode(range(model.state_size))
+
+    def _particle_blocks(self, model: Model) -> Sequence[Entries]:
+        return [model.nonlinear]
+
+
+class DBF(_Dual):
+    """Dual Bayesian filtering: an EKF on the whole state and particles on its nonlinear part.
+
+    `mean` takes the nonlinear entries from the particles; `cov` and `log_likelihood` are the
+    EKF's. `nodes["kalman"]` and `nodes["particle"]` hold both filters' own estimates. Each
+    measurement is counted twice, so the covariance is too small; `AdaptiveDBF` counts it once.
+
+    Args:
+        model: The state-space model.
+        num_particles: Particles for each run.
+        iterations: Rounds of `DBFIteration` at each step.
+        resampler: By default systematic, with stop-gradient.
+    """
+
+
+class SDBF(_Dual):
+    """Simplified DBF: the Kalman filter holds only the linear entries.
+
+    It takes what `DBF` takes. `cov` is block diagonal. `log_likelihood` is the particle filter's,
+    and is too high where the measurement depends on the linear entries, which have seen it already.
+    """
+
+    def _kalman_node(self, model: Model) -> KalmanNode:
+        if not model.linear:
+            raise ValueError("SDBF needs a model with linear entries; use BootstrapPF or DBF")
+        return KalmanNode(model.linear, plug_in=True)
+
+
+class MBFA(_Dual):
+    """DBF with one particle filter for the nonlinear entries of each of the model's `blocks`.
+
+    It takes what `DBF` takes; `num_particles` is the total over all blocks.
+    """
+
+    def _particle_blocks(self, model: Model) -> Sequence[Entries]:
+        blocks = [tuple(e for e in block if e in model.nonlinear) for block in _blocks(model)]
+        return [block for block in blocks if block]
+
+
+class MPF(Network):
+    """Multiple particle filtering: one particle filter for each of the model's `blocks`.
+
+    A block weighs each of its `M` particles by its mean likelihood over `M/3` joint draws from the
+    other blocks' predictions. `cov` is block diagonal.
+
+    Args:
+        model: The state-space model.
+        num_particles: Particles for each run, in total over all blocks.
+        resampler: By default systematic, with stop-gradient.
+    """
+
+    def __init__(
+        self, model: Model, num_particles: int = 100, *, resampler: Resampler | None = None
+    ) -> None:
+        super().__init__(model, {"particle": _shared_out(_blocks(model), num_particles, resampler)})
+        self.num_particles = num_particles
+
+
+def _blocks(model: Model) -> Sequence[Entries]:
+    """A model that names no blocks is a single one."""
+    return [tuple(sorted(block)) for block in model.blocks or [range(model.state_size)]]
+
+
+def _shared_out(blocks: Sequence[Entries], total: int, resampler: Resampler | None) -> ParticleNode:
+    each = require_count("num_particles", total, least=len(blocks)) // len(blocks)
+    return ParticleNode(blocks, each, resampler=resampler)

@@ -1,0 +1,264 @@
+"""A particle filter, or a batch of them, as a node of a network."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmbf import linalg as la
+from torchmbf.filters.driver import require_count
+from torchmbf.filters.particle import check_resampler, describe_cloud, describe_innovation
+from torchmbf.filters.results import Report
+from torchmbf.linalg import Entries
+from torchmbf.messages import particles as rules
+from torchmbf.messages.angles import among, wrap
+from torchmbf.messages.draws import Draws
+from torchmbf.messages.gaussian import Affine, Gaussian, independent, sample
+from torchmbf.messages.particles import Particles
+from torchmbf.messages.resampling import Resampler, resample
+from torchmbf.models.factors import measure
+from torchmbf.models.model import Model, checked_entries
+from torchmbf.networks.blocks import Blocks
+from torchmbf.networks.recursion import (
+    Messages,
+    Node,
+    Recursion,
+    assign,
+    marginal,
+    positions,
+    supplied,
+)
+
+# Numbers in one piece of the likelihood table: few enough for the cache when operations run one by
+# one, and as many as memory allows when they are fused.
+_PIECE = 2**20
+_FUSED_PIECE = 2**27
+
+
+class Move(NamedTuple):
+    """How the particles were moved: the transition's rows, given this Gaussian nuisance."""
+
+    affine: Affine
+    nuisance: Gaussian
+    lower: Tensor
+
+
+class ParticleNode(Node):
+    """A particle filter on some state entries, which resamples at every update.
+
+    Linear entries that a Kalman node holds are integrated out exactly. Entries that another
+    particle node holds are integrated out by drawing from its particles. Any others come from a
+    Kalman node, and the model is linearised in them at each particle.
+
+    Args:
+        entries: The state entries that it estimates. A list of lists makes one particle filter
+            for each block of entries, all run as one batch.
+        num_particles: Particles for each run, in each block.
+        resampler: By default systematic, with stop-gradient. It cannot have a threshold.
+        num_draws: Joint draws from the other particle filters over which a likelihood is averaged;
+            by default a third of `num_particles`.
+    """
+
+    _is_kalman = False
+
+    def __init__(
+        self,
+        entries: Sequence[int] | Sequence[Sequence[int]],
+        num_particles: int = 100,
+        *,
+        resampler: Resampler | None = None,
+        num_draws: int | None = None,
+    ) -> None:
+        super().__init__()
+        given: list[Any] = list(entries)
+        blocks = given if given and isinstance(given[0], Sequence) else [given]
+        self.blocks = tuple(tuple(block) for block in blocks)
+        self.entries = sum(self.blocks, ())
+        self.num_particles = require_count("num_particles", num_particles)
+        self.num_draws = max(1, round(num_particles / 3))
+        if num_draws is not None:
+            self.num_draws = require_count("num_draws", num_draws)
+        self.resampler = check_resampler(resampler)
+        if self.resampler.threshold is not None:
+            raise ValueError("the filters of a network resample at every step: remove threshold")
+
+    def _bind(self, name: str, model: Model, nodes: dict[str, Node]) -> None:
+        self.entries = checked_entries(f"node {name!r}", self.entries, model.state_size)
+        self._angles = among(model.state_angles, self.entries)
+        sizes = [len(block) for block in self.blocks]
+        self._blocks = Blocks(sizes, model.initial_mean.device) if len(sizes) > 1 else None
+        kalman = [(other, node.entries) for other, node in nodes.items() if node._is_kalman]
+        exact = {entry for _, entries in kalman for entry in entries if entry in model.linear}
+        rest = la.others(self.entries, model.state_size)
+        offers = [(other, node.entries) for other, node in nodes.items() if not node._is_kalman]
+        self._drawn = assign([entry for entry in rest if entry not in exact], offers)
+        self._integrated = assign([e for e in rest if e not in supplied(self._drawn)], kalman)
+        self._free = supplied(self._integrated)
+
+    def _start(self, prior: Gaussian, draws: Draws) -> Particles:
+        values = sample(prior.marginal(self.entries), self.num_particles, draws)
+        return rules.equally_weighted(values)
+
+    def _measure(self, messages: Messages, recursion: Recursion) -> None:
+        context, cloud = recursion._context, current(messages)
+        nuisance = self._nuisance(recursion)
+        evidence: Report = {}
+        tabled = self._blocks is not None or bool(self._drawn)
+        if not tabled or "nis" in context.keep:
+            x, log_drawn = self._complete(cloud.values, nuisance, recursion)
+            fit = measure(context.measurement, x, context.observation, self._free, _root(nuisance))
+            evidence = describe_innovation(fit, cloud.log_weights + log_drawn, context)
+        if not tabled:
+            log_likelihood = fit.log_likelihood
+        else:
+            log_likelihood = self._average_likelihood(cloud, nuisance, recursion)
+            if self._blocks is None:
+                log_likelihood = log_likelihood[:, 0]
+            else:
+                log_weights = cloud.log_weights[:, None] + log_likelihood
+                cloud = self._blocks.fold(cloud.values, log_weights, self._angles)
+                log_likelihood = torch.zeros_like(cloud.log_weights)
+        messages.measured, _, log_mass = rules.weigh(cloud, log_likelihood)
+        messages.filtered = None
+        if not messages._evidence:
+            # Every block estimates the same likelihood. Later iterations have already seen y.
+            log_mass = log_mass.view(-1, len(self.blocks)).logsumexp(1) - math.log(len(self.blocks))
+            messages._evidence = evidence | {"log_likelihood": log_mass}
+
+    def _refine(self, messages: Messages, recursion: Recursion) -> None:
+        filtered, draws = messages.measured, recursion._context.draws
+        for log_weights in messages._received:
+            filtered = rules.weigh(filtered, log_weights.repeat_interleave(len(self.blocks), 0))[0]
+        messages.filtered, messages._received = filtered, []
+        weights = filtered.log_weights.exp()
+        if self._blocks is None:
+            chosen = resample(self.resampler, filtered, weights, draws, self._angles).particles
+        else:
+            draws = draws.split(len(self.blocks))
+            chosen = resample(self.resampler, filtered, weights, draws).particles
+            chosen = self._blocks.join(chosen, draws)
+        messages.resampled = chosen
+
+    def _advance(self, messages: Messages, recursion: Recursion) -> None:
+        context, cloud = recursion._context, messages.resampled
+        nuisance = self._nuisance(recursion)
+        x, log_drawn = self._complete(cloud.values, nuisance, recursion)
+        affine, log_valid = context.transition.given_particles(x, self._free)
+        affine = affine.rows(self.entries)
+        predicted = affine.predict(_root(nuisance)).marginal().compact()
+        moved = sample(predicted, self.num_particles, context.draws)
+        log_weights = cloud.log_weights + log_valid
+        messages.following = Particles(
+            moved, log_weights + log_drawn if self._drawn else log_weights
+        )
+        messages._move = None if nuisance is None else Move(affine, nuisance, predicted.root)
+
+    def _gaussian(self, messages: Messages) -> Gaussian:
+        cloud = messages.latest
+        if self._blocks is None or messages.measured is None:
+            return rules.fit_gaussian(cloud, self._angles)
+        mean, root = rules.fit_gaussian(cloud)
+        return Gaussian(self._blocks.unfold(mean), self._blocks.unfold_cov(root))
+
+    def _mean(self, messages: Messages) -> Tensor:
+        cloud = messages.latest
+        if self._blocks is None or messages.measured is None:
+            return rules.mean(cloud.values, cloud.weights, self._angles)
+        return self._blocks.unfold(rules.mean(cloud.values, cloud.weights))
+
+    def _describe(self, messages: Messages, keep: tuple[str, ...]) -> Report:
+        cloud = messages.filtered
+        weights = cloud.log_weights.exp()
+        if self._blocks is None:
+            return describe_cloud(cloud.values, weights, self._angles, keep)
+        report = describe_cloud(cloud.values, weights, (), keep)
+        report["mean"] = wrap(self._blocks.unfold(report["mean"][:, None])[:, 0], self._angles)
+        report["ess"] = report["ess"].view(-1, len(self.blocks)).mean(1)
+        if "cov" in keep:
+            report["cov"] = self._blocks.unfold_cov(report["cov"][:, None])[:, 0]
+        if "particles" in keep:
+            joint = messages.resampled
+            report |= {"particles": wrap(joint.values, self._angles), "weights": joint.weights}
+        return report
+
+    def _nuisance(self, recursion: Recursion) -> Gaussian | None:
+        """The Kalman nodes' belief about the entries that are integrated out in closed form."""
+        parts = [marginal(recursion, *supplier).compact() for supplier in self._integrated]
+        return independent(parts) if parts else None
+
+    def _complete(
+        self, values: Tensor, nuisance: Gaussian | None, recursion: Recursion
+    ) -> tuple[Tensor, Tensor | float]:
+        """Whole states, with one draw from the other particle nodes; and the draws' log-weights."""
+        parts, log_drawn = self._draw_others(self.num_particles, recursion)
+        if nuisance is not None:
+            parts.append((self._free, nuisance.mean))
+        return la.merge([(self.entries, values), *parts]), log_drawn
+
+    def _draw_others(
+        self, count: int, recursion: Recursion
+    ) -> tuple[list[tuple[Entries, Tensor]], Tensor | float]:
+        parts, log_drawn = [], 0.0
+        for name, entries in self._drawn:
+            values, log_weights = _draw(current(recursion.messages[name]), count, recursion)
+            parts.append((entries, la.take(values, positions(entries, recursion.entries(name)))))
+            log_drawn = log_weights + log_drawn
+        return parts, log_drawn
+
+    def _average_likelihood(
+        self, cloud: Particles, nuisance: Gaussian | None, recursion: Recursion
+    ) -> Tensor:
+        """Each particle's mean likelihood over joint draws of the other filters: `[B, G, M]`."""
+        context = recursion._context
+        parts, log_drawn = self._draw_others(self.num_draws, recursion)
+        partners = cloud.values[:, :1].expand(-1, self.num_draws, -1)
+        if self._blocks is not None:
+            partners, log_weights = _draw(cloud, self.num_draws, recursion)
+            log_drawn = log_weights + log_drawn
+        assert isinstance(log_drawn, Tensor)
+        runs, shape = len(partners), (len(self.blocks), -1, self.num_particles)
+
+        def table(chosen: slice) -> Tensor:
+            own = cloud.values[:, None, None]
+            if self._blocks is not None:
+                own = self._blocks.cross(cloud.values, partners[:, chosen])
+            pieces = [(entries, values[:, None, chosen, None]) for entries, values in parts]
+            if nuisance is not None:
+                pieces.append((self._free, nuisance.mean[:, None, None]))
+            x = la.merge([(self.entries, own), *pieces]).flatten(1, 3)
+            fit = measure(context.measurement, x, context.observation, self._free, _root(nuisance))
+            return fit.log_likelihood.view(runs, *shape)
+
+        model = recursion.model
+        row = runs * shape[0] * shape[2] * (model.state_size + model.observation_size)
+        piece = max(1, (_FUSED_PIECE if torch.compiler.is_compiling() else _PIECE) // row)
+        log_drawn = log_drawn.log_softmax(-1)[:, None, :, None]
+        total = None
+        for start in range(0, self.num_draws, piece):
+            chosen = slice(start, start + piece)
+            terms = (table(chosen) + log_drawn[:, :, chosen]).clamp(
+                min=torch.finfo(partners.dtype).min
+            )
+            term = terms.logsumexp(2) if terms.shape[2] > 1 else terms[:, :, 0]
+            total = term if total is None else torch.logaddexp(total, term)
+        assert total is not None
+        return total.masked_fill(total <= torch.finfo(total.dtype).min, -torch.inf)
+
+
+def current(messages: Messages) -> Particles:
+    """The joint particles as they stand: the predicted ones until they have been resampled."""
+    return messages.predicted if messages.resampled is None else messages.resampled
+
+
+def _draw(cloud: Particles, count: int, recursion: Recursion) -> Particles:
+    """Particles picked uniformly, with weights whose mean is 1."""
+    size = cloud.values.shape[1]
+    picked = (recursion._context.draws.uniform(count) * size).long().clamp(max=size - 1)
+    log_weights = cloud.log_weights.log_softmax(-1).gather(-1, picked) + math.log(size)
+    return Particles(la.gather(cloud.values, picked).expand(-1, count, -1), log_weights)
+
+
+def _root(nuisance: Gaussian | None) -> Tensor | None:
+    return None if nuisance is None else nuisance.root

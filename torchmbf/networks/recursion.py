@@ -1,0 +1,202 @@
+"""One time step of a network: the messages so far, and the verbs that a schedule calls."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from torch import Tensor, nn
+
+from torchmbf.filters.driver import Context
+from torchmbf.filters.results import Report
+from torchmbf.linalg import Entries
+from torchmbf.messages.draws import Draws
+from torchmbf.messages.gaussian import Gaussian
+from torchmbf.models.model import Model
+
+
+class PseudoMeasurement(NamedTuple):
+    """A Gaussian factor on some state entries, for a Kalman node's second update."""
+
+    entries: Entries
+    gaussian: Gaussian
+
+
+class Messages:
+    """One node's messages: `Gaussian` for a Kalman node, `Particles` for a particle node.
+
+    Attributes:
+        predicted: The prediction that the step began with.
+        measured: After the first update, by the measurement.
+        filtered: After the second update, by the pseudo-measurements.
+        resampled: A particle node's `filtered`, resampled.
+        following: The prediction of the next state.
+
+    Each is `None` until the schedule has computed it.
+    """
+
+    def __init__(self, predicted: Any) -> None:
+        self.predicted = predicted
+        self.measured: Any = None
+        self.filtered: Any = None
+        self.resampled: Any = None
+        self.following: Any = None
+        self._received: list[Any] = []
+        self._evidence: Report = {}
+        self._move: Any = None
+
+    @property
+    def latest(self) -> Any:
+        """The best belief about the present state so far."""
+        if self.filtered is not None:
+            return self.filtered
+        return self.predicted if self.measured is None else self.measured
+
+
+class Node(nn.Module):
+    """A filter on some state entries. It holds no beliefs: its steps work on a `Recursion`."""
+
+    entries: Entries
+    _is_kalman: bool
+
+    def _bind(self, name: str, model: Model, nodes: dict[str, "Node"]) -> None:
+        """Take a place in a network, and choose who supplies each nuisance entry."""
+        raise NotImplementedError
+
+    def _start(self, prior: Gaussian, draws: Draws) -> Any:
+        raise NotImplementedError
+
+    def _measure(self, messages: Messages, recursion: "Recursion") -> None:
+        raise NotImplementedError
+
+    def _refine(self, messages: Messages, recursion: "Recursion") -> None:
+        raise NotImplementedError
+
+    def _advance(self, messages: Messages, recursion: "Recursion") -> None:
+        raise NotImplementedError
+
+    def _gaussian(self, messages: Messages) -> Gaussian:
+        raise NotImplementedError
+
+    def _mean(self, messages: Messages) -> Tensor:
+        raise NotImplementedError
+
+    def _describe(self, messages: Messages, keep: tuple[str, ...]) -> Report:
+        raise NotImplementedError
+
+
+class Exchange(nn.Module):
+    """A block that turns the messages of `source` into a pseudo-measurement for `target`.
+
+    To write one, define `forward(recursion)`. For a Kalman target it returns a
+    `PseudoMeasurement`. For a particle target it returns log-weights `[B, N]` for the particles
+    that were last measured. It returns `None` when it has nothing to say.
+    """
+
+    def __init__(self, source: str, target: str) -> None:
+        super().__init__()
+        self.source = source
+        self.target = target
+
+    def forward(self, recursion: "Recursion") -> PseudoMeasurement | Tensor | None:
+        raise NotImplementedError(f"{type(self).__name__} must define forward(recursion)")
+
+    def _check(self, source: Node, target: Node) -> None:
+        """Refuse nodes that this block cannot join."""
+
+
+class Recursion:
+    """The messages of one time step. A schedule is a function that calls its four verbs.
+
+    Attributes:
+        model: The state-space model.
+        messages: Each node's `Messages`, by name.
+        kalman_nodes: The names of the Kalman nodes.
+        particle_nodes: The names of the particle nodes.
+    """
+
+    def __init__(
+        self,
+        nodes: dict[str, Node],
+        exchanges: Sequence[Exchange],
+        predicted: Sequence[Any],
+        context: Context,
+    ) -> None:
+        self.model = context.transition.model
+        self.messages = {name: Messages(p) for name, p in zip(nodes, predicted, strict=True)}
+        self.kalman_nodes = tuple([name for name in nodes if nodes[name]._is_kalman])
+        self.particle_nodes = tuple([name for name in nodes if not nodes[name]._is_kalman])
+        self._nodes = nodes
+        self._exchanges = exchanges
+        self._context = context
+
+    def measure(self, *names: str) -> None:
+        """First measurement update: multiply each node's prediction by the likelihood."""
+        for name in names:
+            self._node(name)._measure(self.messages[name], self)
+
+    def exchange(self, *targets: str) -> None:
+        """Run the blocks that lead to these nodes. Their results replace any earlier ones."""
+        for name in targets:
+            wanted = PseudoMeasurement if self._node(name)._is_kalman else Tensor
+            results = [block(self) for block in self._exchanges if block.target == name]
+            received = [result for result in results if result is not None]
+            if not all(isinstance(result, wanted) for result in received):
+                raise TypeError(f"an exchange to {name!r} must return a {wanted.__name__} or None")
+            self.messages[name]._received = received
+
+    def refine(self, *names: str) -> None:
+        """Second measurement update, by the pseudo-measurements. Particle nodes then resample."""
+        for name in names:
+            node = self._node(name)
+            if self.messages[name].measured is None:
+                raise ValueError(f"the schedule must measure {name!r} before it refines it")
+            node._refine(self.messages[name], self)
+
+    def advance(self, *names: str) -> None:
+        """Time update: predict each node's entries of the next state."""
+        for name in names:
+            node = self._node(name)
+            if self.messages[name].filtered is None:
+                self.refine(name)
+            node._advance(self.messages[name], self)
+
+    def entries(self, name: str) -> Entries:
+        """The state entries that a node holds, in the order of its messages."""
+        return self._node(name).entries
+
+    def gaussian(self, name: str) -> Gaussian:
+        """The mean and covariance of a node's latest belief."""
+        return self._node(name)._gaussian(self.messages[name])
+
+    def _node(self, name: str) -> Node:
+        if name not in self._nodes:
+            raise ValueError(f"there is no node {name!r}; the nodes are {', '.join(self._nodes)}")
+        return self._nodes[name]
+
+
+Suppliers = tuple[tuple[str, Entries], ...]
+
+
+def assign(entries: Sequence[int], candidates: Sequence[tuple[str, Entries]]) -> Suppliers:
+    """Share entries out among nodes: each goes to the first candidate that offers it."""
+    left, suppliers = list(entries), []
+    for name, offered in candidates:
+        taken = tuple(entry for entry in offered if entry in left)
+        if taken:
+            suppliers.append((name, taken))
+            left = [entry for entry in left if entry not in taken]
+    return tuple(suppliers)
+
+
+def supplied(suppliers: Suppliers) -> Entries:
+    """All the entries that these suppliers give, end to end."""
+    return tuple([entry for _, entries in suppliers for entry in entries])
+
+
+def positions(entries: Entries, within: Entries) -> Entries:
+    """Where each of `entries` stands in `within`."""
+    return tuple([within.index(entry) for entry in entries])
+
+
+def marginal(recursion: Recursion, name: str, entries: Entries) -> Gaussian:
+    """A node's latest belief about some of its entries."""
+    return recursion.gaussian(name).marginal(positions(entries, recursion.entries(name)))
