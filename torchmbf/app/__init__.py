@@ -1,0 +1,1 @@
+"""The `torchmbf` command. Only `torchmbf.app.graph.draw_network` is for use from Python."""

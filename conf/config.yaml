@@ -1,0 +1,36 @@
+defaults:
+  - _self_
+  - model: agent
+  - filter: dbf
+  - data: simulated
+  - fit: default
+  - scenario: null
+  - experiment: null
+  - launcher: null
+  - override hydra/help: torchmbf
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+task: evaluate # evaluate, fit or validate
+checkpoint: null # fitted values to load into the model
+seed: 0
+device: auto # CUDA where there is one; or cpu, cuda, cuda:1
+dtype: float32 # or float64
+compile: false
+smooth: false # estimate each state from the whole run: ekf, ukf and bootstrap_pf
+diagnostics: true # NEES, NIS, coverage and the Cramer-Rao bound
+repeats: 1 # how often the filter is timed
+divergence_threshold: 25.0 # a run that ends with a larger position error has diverged
+
+hydra:
+  job:
+    name: torchmbf
+    chdir: false
+  run:
+    dir: logs/${now:%Y-%m-%d_%H-%M-%S-%f}_${hydra.runtime.choices.model}_${hydra.runtime.choices.filter}
+  sweep:
+    dir: logs/${now:%Y-%m-%d_%H-%M-%S-%f}_${oc.select:experiment.name,sweep}
+    subdir: ${torchmbf_job_name:}
+  callbacks:
+    sweep:
+      _target_: torchmbf.app.sweep.SweepWatcher

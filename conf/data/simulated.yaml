@@ -1,0 +1,2 @@
+runs: 1000
+steps: null # the model's own

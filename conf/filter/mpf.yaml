@@ -1,0 +1,10 @@
+_target_: torchmbf.MPF
+num_particles: 100
+resampler:
+  _target_: torchmbf.Resampler
+  scheme: systematic # or stratified, multinomial, residual
+  threshold: null
+  gradient: stop # or soft, transport, none
+  softness: 0.3
+  regularization: 0.25
+  iterations: 20

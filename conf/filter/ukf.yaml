@@ -1,0 +1,5 @@
+_target_: torchmbf.UKF
+alpha: 1.0
+beta: 2.0
+kappa: 0.0
+num_particles: null # unused; lets one sweep set it for all filters

@@ -1,0 +1,32 @@
+app_name: torchmbf
+header: ""
+footer: ""
+template: |
+  torchmbf: run, compare and fit batched Bayesian filters.
+
+  Usage: torchmbf [-m] [--config-dir FOLDER] [GROUP=OPTION ...] [KEY=VALUE ...]
+
+  Tasks
+    task=evaluate   filter simulated runs or recorded tables; log errors and time (the default)
+    task=fit        learn the model's parameters; write best.ckpt and last.ckpt
+    task=validate   score a model on several devices
+
+  Examples
+    torchmbf
+    torchmbf -m filter=ekf,rbpf,dbf,sdbf
+    torchmbf model=terrain filter=rbpf filter.num_particles=2000 data.runs=100
+    torchmbf -m experiment=paper_rmse experiment.size=full launcher=joblib
+    torchmbf model=rss model.sensors=receivers.csv data=table data.path=track.csv filter=dbf
+    torchmbf task=fit model=rss model.sensors=receivers.csv data=table data.path=tracks filter=ekf
+    torchmbf model=rss model.sensors=receivers.csv data=table data.path=c.csv checkpoint=best.ckpt
+    torchmbf --config-dir my_conf model=my_model
+
+  Groups
+  $APP_CONFIG_GROUPS
+  Common keys
+    seed, device, dtype, compile, smooth, checkpoint, data.runs, data.steps, data.path,
+    filter.num_particles, and every constructor argument as model.NAME or filter.NAME
+
+  List every key of a choice with its value:  torchmbf model=rss data=table --cfg job
+  Results go to a new folder under logs/:     tensorboard --logdir logs
+  Hydra's own flags:                          torchmbf --hydra-help

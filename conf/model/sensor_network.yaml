@@ -1,0 +1,14 @@
+_target_: torchmbf.models.SensorNetwork
+num_targets: 3
+grid: 5
+side: 1000.0
+power: 1.0
+reference_distance: 1.0
+min_distance: 0.001
+acceleration_std: 0.31622776601683794
+measurement_std: 0.01778279410038923
+position_std: 1.0
+velocity_std: 0.1
+max_velocity: 0.1
+dt: 1.0
+steps: 120

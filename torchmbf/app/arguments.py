@@ -1,0 +1,72 @@
+"""What the command line sweeps over, and the names of a sweep's jobs."""
+
+import hashlib
+import re
+from collections.abc import Sequence
+from typing import Any
+
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Override
+from hydra.errors import HydraException
+from omegaconf import DictConfig, OmegaConf
+
+_LONGEST_NAME = 120
+
+
+def swept_keys(command_line: Sequence[str]) -> tuple[str, ...]:
+    """The keys that are given several values."""
+    overrides = filter(None, map(_parse, command_line))
+    return tuple(override.key_or_group for override in overrides if override.is_sweep_override())
+
+
+def defer_to_jobs(command_line: Sequence[str]) -> list[str]:
+    """Turn a sweep's fixed settings of the model and the filter into sweeps of one value.
+
+    Hydra checks a fixed setting against the default option of a swept group, and would refuse
+    `-m filter=dbf,sdbf filter.iterations=2` because the default filter has no iterations.
+    """
+    groups = set(swept_keys(command_line))
+    if any(word.startswith("experiment=") for word in command_line):
+        groups |= {"filter", "scenario"}
+    if "scenario" in groups:
+        groups.add("model")
+    if not {"-m", "--multirun"} & set(command_line):
+        return list(command_line)
+
+    def deferred(word: str) -> str:
+        override = _parse(word)
+        if override is None or override.is_sweep_override() or override.is_delete():
+            return word
+        group, _, key = override.key_or_group.partition(".")
+        if not key or group not in groups:
+            return word
+        return f"{override.get_key_element()}=choice({override.get_value_element_as_str()})"
+
+    return [deferred(word) for word in command_line]
+
+
+def job_settings(hydra: DictConfig, swept: Sequence[str] | None = None) -> dict[str, str]:
+    """A job's overrides as text: all, or those in which it differs from the rest of its sweep."""
+    raw: Any = OmegaConf.to_container(hydra.overrides.task, resolve=False)
+    settings = {key: value for key, _, value in (word.lstrip("+~").partition("=") for word in raw)}
+    if swept is None:
+        return settings
+    varied = {*swept, *(key.lstrip("+") for key in hydra.sweeper.get("params") or ())}
+    return {key: value for key, value in settings.items() if key in varied}
+
+
+def job_name(swept: Sequence[str], *, _root_: DictConfig) -> str:
+    """The job's folder, which is also its name in TensorBoard: `filter=dbf,seed=1`."""
+    settings = job_settings(_root_.hydra, swept)
+    name = ",".join(f"{key}={value}" for key, value in settings.items()) or "job"
+    safe = re.sub(r"[^\w.,=+-]", "_", name, flags=re.ASCII)[:_LONGEST_NAME]
+    return name if safe == name else f"{safe}-{hashlib.sha256(name.encode()).hexdigest()[:8]}"
+
+
+def _parse(word: str) -> Override | None:
+    if word.startswith("-") or "=" not in word:
+        return None
+    try:
+        return OverridesParser.create().parse_overrides([word])[0]
+    except HydraException:  # Hydra reports it when it reads the command line itself.
+        return None

@@ -1,0 +1,138 @@
+"""The model, the filter and the recordings that a config describes."""
+
+import inspect
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+from hydra.core.hydra_config import HydraConfig
+from hydra.utils import get_object, instantiate
+from omegaconf import DictConfig, OmegaConf
+
+from torchmbf.app.height_map import read_height_map
+from torchmbf.data import Recordings, read_sensors, read_tables
+from torchmbf.filters.driver import Filter, require_count
+from torchmbf.models import RssTracking, TerrainNavigation
+from torchmbf.models.model import Model
+
+_DTYPES = {"float32": torch.float32, "float64": torch.float64}
+
+
+def choose_device(cfg: DictConfig) -> torch.device:
+    """The device named by `device`; `auto` is CUDA where there is one."""
+    if cfg.device == "auto":
+        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    try:
+        device = torch.device(cfg.device)
+        torch.zeros((), device=device).item()
+    except (RuntimeError, AssertionError, TypeError, ImportError):
+        raise ValueError(
+            f"device={cfg.device} is not available here; use auto, cpu or a GPU such as cuda:0"
+        ) from None
+    return device
+
+
+def build_model(cfg: DictConfig, *, load: bool = True) -> Model:
+    """The model in the config's type and on its device, with `checkpoint` loaded if `load`."""
+    if cfg.dtype not in _DTYPES:
+        raise ValueError(f"dtype must be float32 or float64; got {cfg.dtype!r}")
+    torch.manual_seed(require_count("seed", cfg.seed, least=0))
+    # Built in its own type, a float64 model's constants are never rounded to float32.
+    with _default_dtype(_DTYPES[cfg.dtype]):
+        make = _constructor(cfg, "model", optional="valid_range")
+        _read_named_files(make)
+        model = make()
+    if not isinstance(model, Model):
+        raise TypeError(f"model._target_ must make a torchmbf.Model, not {type(model).__name__}")
+    model.to(choose_device(cfg), _DTYPES[cfg.dtype])
+    if load and cfg.checkpoint is not None:
+        from torchmbf.training import load_checkpoint
+
+        load_checkpoint(Path(cfg.checkpoint).expanduser(), model)
+    return model
+
+
+def build_filter(cfg: DictConfig, model: Model) -> Filter:
+    """The filter for `model`, compiled if `compile` is set."""
+    built = _constructor(cfg, "filter", optional="num_particles")(model)
+    if not isinstance(built, Filter):
+        raise TypeError(f"filter._target_ must make a torchmbf.Filter, not {type(built).__name__}")
+    return built.compile() if flag(cfg, "compile") else built
+
+
+def is_table(cfg: DictConfig) -> bool:
+    """Whether the data are recorded, and not simulated."""
+    return "path" in cfg.data
+
+
+def read_recordings(cfg: DictConfig, model: Model) -> Recordings:
+    """The tables named by `data.path`. The caller shows their `notes`."""
+    options: Any = OmegaConf.to_container(cfg.data, resolve=True, throw_on_missing=True)
+    path = options.pop("path")
+    return read_tables(
+        [str(name) for name in path] if isinstance(path, list) else str(path),
+        observation_size=model.observation_size,
+        observation_names=model.observation_names,
+        state_names=model.state_names,
+        **options,
+    )
+
+
+def flag(cfg: DictConfig, key: str) -> bool:
+    """A setting that must be true or false: a word such as `no` would otherwise count as true."""
+    if cfg[key] not in (True, False):
+        raise ValueError(f"{key} must be true or false; got {cfg[key]!r}")
+    return bool(cfg[key])
+
+
+def _constructor(cfg: DictConfig, group: str, optional: str) -> partial[Any]:
+    """A group's target with its arguments bound; `optional` only if the target names it."""
+    if "_target_" not in cfg[group]:
+        raise ValueError(f"the {group}'s YAML file needs a line `_target_: module.Class`")
+    _find_users_modules()
+    parameters = inspect.signature(get_object(cfg[group]._target_)).parameters
+    make = instantiate(cfg[group], _partial_=True, _convert_="all")
+    if optional not in parameters:
+        make.keywords.pop(optional, None)
+    for name, value in make.keywords.items():
+        default = parameters[name].default if name in parameters else None
+        if isinstance(default, int | float) and isinstance(value, str):
+            kind = "true or false" if isinstance(default, bool) else "a number"
+            raise ValueError(f"{group}.{name} must be {kind}; got {value!r}")
+    return make
+
+
+def _find_users_modules() -> None:
+    """Let `_target_` name a module in the working folder or beside the user's configs."""
+    folders = [Path.cwd()]
+    if HydraConfig.initialized():
+        for source in HydraConfig.get().runtime.config_sources:
+            if source.schema == "file":
+                root = Path(source.path)
+                folders += [root, root / "model", root / "filter", root.parent]
+    sys.path += [str(folder) for folder in folders if str(folder) not in sys.path]
+
+
+def _read_named_files(make: partial[Any]) -> None:
+    """Put a file's content in place of its name. It bypasses the config, so is never evaluated."""
+    arguments, kind = make.keywords, make.func if isinstance(make.func, type) else object
+    if issubclass(kind, RssTracking) and isinstance(given := arguments.get("sensors"), str | dict):
+        options: dict[str, Any] = given if isinstance(given, dict) else {"path": given}
+        names, arguments["sensors"] = read_sensors(**options)
+        arguments["names"] = arguments.get("names") or names
+    if issubclass(kind, TerrainNavigation) and isinstance(arguments.get("height_map"), str):
+        arguments["height_map"] = read_height_map(Path(arguments["height_map"]).expanduser())
+
+
+@contextmanager
+def _default_dtype(dtype: torch.dtype) -> Iterator[None]:
+    before = torch.get_default_dtype()
+    torch.set_default_dtype(dtype)
+    try:
+        yield
+    finally:
+        torch.set_default_dtype(before)
