@@ -1,0 +1,33 @@
+"""Every filter by name, for the tests that run over all of them."""
+
+import pytest
+
+import torchmbf as mbf
+from tests.support.checks import seeded
+
+KALMAN = ("EKF", "UKF")
+# Their estimates tend to the true posterior as the particles grow in number.
+CONSISTENT = ("BootstrapPF", "RBPF")
+DUAL = ("DBF", "SDBF", "MBFA")
+PARTICLE = (*CONSISTENT, *DUAL, "MPF", "AdaptiveDBF")
+ALL = (*KALMAN, *PARTICLE)
+SMOOTHERS = (*KALMAN, "BootstrapPF")
+ANY_LIKELIHOOD = (*CONSISTENT, "MPF")
+
+
+def each(names):
+    return pytest.mark.parametrize("name", names)
+
+
+def build(name, model, particles=24, **options):
+    if name in KALMAN:
+        return getattr(mbf, name)(model)
+    return getattr(mbf, name)(model, particles, **options)
+
+
+def run(name, model, observations, particles=24, seed=0, **inputs):
+    return build(name, model, particles)(observations, generator=seeded(seed), **inputs)
+
+
+def smooth(name, model, observations, particles=24, seed=0, **inputs):
+    return build(name, model, particles).smooth(observations, generator=seeded(seed), **inputs)
