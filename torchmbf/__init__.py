@@ -1,44 +1,25 @@
 """Batched, differentiable Bayesian filters and networks of filters."""
 
-from torchmbf import messages, models, networks
-from torchmbf.filters.bootstrap import BootstrapPF
-from torchmbf.filters.driver import Filter
-from torchmbf.filters.failures import FilterWarning
-from torchmbf.filters.kalman import EKF, UKF
-from torchmbf.filters.rbpf import RBPF
-from torchmbf.filters.results import Belief, Estimate, Result, State
-from torchmbf.messages.resampling import Resampler
-from torchmbf.models.model import Model
-from torchmbf.models.simulation import Simulation
-from torchmbf.models.step import Step
-from torchmbf.networks.network import Network
-from torchmbf.networks.paper import DBF, MBFA, MPF, SDBF
-from torchmbf.networks.schedules import DBFIteration
+from importlib import import_module
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from torchmbf._api import *  # noqa: F403
 
 __version__ = "0.1.0"
 
-__all__ = [
-    "DBF",
-    "EKF",
-    "MBFA",
-    "MPF",
-    "RBPF",
-    "SDBF",
-    "UKF",
-    "Belief",
-    "BootstrapPF",
-    "DBFIteration",
-    "Estimate",
-    "Filter",
-    "FilterWarning",
-    "Model",
-    "Network",
-    "Resampler",
-    "Result",
-    "Simulation",
-    "State",
-    "Step",
-    "messages",
-    "models",
-    "networks",
-]
+
+def __getattr__(name: str) -> Any:
+    # The names load on first use, so that `torchmbf --help` need not wait for torch.
+    if not name.startswith("_") and find_spec(f"torchmbf.{name}") is not None:
+        return import_module(f"torchmbf.{name}")
+    if name == "__all__" or not name.startswith("_"):
+        api = import_module("torchmbf._api")
+        if name == "__all__" or name in api.__all__:
+            return globals().setdefault(name, getattr(api, name))
+    raise AttributeError(f"module 'torchmbf' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__getattr__("__all__"), "__version__"]

@@ -24,6 +24,7 @@ from torchmbf.linalg.layout import (
 )
 from torchmbf.linalg.products import (
     gram,
+    gram_sum,
     identity,
     left_inverse,
     matmul,
@@ -45,6 +46,7 @@ __all__ = [
     "embed_rows",
     "gather",
     "gram",
+    "gram_sum",
     "identity",
     "left_inverse",
     "matmul",

@@ -24,6 +24,8 @@ def triangularize(root: Tensor) -> Tensor:
     The product is never formed in the input's precision, which would square the condition number.
     """
     size = root.shape[-2]
+    if size == 0:
+        return root[..., :0]
     if size > UNROLL_LIMIT:
         return _lapack_triangularize(_widen(root), root.dtype).to(root.dtype)
     return _gram_schmidt(root, size, passes=1)[0]
@@ -47,17 +49,25 @@ def eliminate(root: Tensor, size: int) -> tuple[Tensor, Tensor, Tensor]:
     return lower.to(root.dtype), gain.to(root.dtype), (bottom - gain @ basis).to(root.dtype)
 
 
-def cholesky(cov: Tensor) -> Tensor:
-    """The lower-triangular `L` with `L Lᵀ = cov`, for positive semidefinite `cov`."""
-    size = cov.shape[-1]
-    resolution = 2 * size * torch.finfo(cov.dtype).eps
-    if size > UNROLL_LIMIT:
-        return _lapack_cholesky(cov.double(), resolution, 0.0).to(cov.dtype)
+def cholesky(cov: Tensor, unroll: bool = False) -> Tensor:
+    """The lower-triangular `L` with `L Lᵀ = cov`, for positive semidefinite `cov`.
+
+    With `unroll`, a large matrix too is factorised without lifting its diagonal, but slowly.
+    """
+    size, eps = cov.shape[-1], torch.finfo(cov.dtype).eps
+    resolution = 2 * size * eps
+    if size > UNROLL_LIMIT and not unroll:
+        # A singular covariance that was summed over many particles can be indefinite by more
+        # than a few roundings. A trial finds the matrices that need a larger lift.
+        wide = cov.double()
+        failed = _lapack_cholesky(wide.detach(), resolution)[..., 0, :1].isnan()
+        lift = wide.new_full(failed.shape, resolution).masked_fill(failed, eps**0.5)
+        return _lapack_cholesky(wide, lift).to(cov.dtype)
 
     rest = entries_first(cov).contiguous()
     columns = []
     for floor in (diagonal(cov).detach().abs() * resolution).unbind(-1):
-        columns.append(rest[0] * _inverse_root(rest[0, 0], floor))
+        columns.append(rest[0] / _pivot(rest[0, 0], floor))
         if len(columns) < size:
             below = columns[-1][1:]
             rest = torch.addcmul(rest[1:, 1:], below[:, None], below, value=-1)
@@ -73,20 +83,20 @@ def solve(lower: Tensor, matrix: Tensor) -> Tensor:
         padded = lower * keep + torch.diag_embed(null)
         return torch.linalg.solve_triangular(padded, matrix * keep, upper=False)
 
-    scales = pivots.masked_fill(null, torch.inf).reciprocal().unbind(-1)
+    divisors = pivots.masked_fill(null, torch.inf).unbind(-1)
     columns = entries_first(lower)[:, :, None].unbind(1)
     rest = entries_first(matrix)
     rows = []
-    for index, (scale, column) in enumerate(zip(scales, columns, strict=True)):
-        rows.append(rest[0] * scale)
-        if len(rows) < len(scales):
+    for index, (divisor, column) in enumerate(zip(divisors, columns, strict=True)):
+        rows.append(rest[0] / divisor)
+        if len(rows) < len(divisors):
             rest = torch.addcmul(rest[1:], column[index + 1 :], rows[-1], value=-1)
     return entries_first(torch.stack(rows))
 
 
-def _inverse_root(pivot: Tensor, floor: Tensor) -> Tensor:
-    # By way of infinity, the value and the gradient are both zero at a null pivot.
-    return pivot.masked_fill(pivot <= floor, torch.inf).rsqrt()
+def _pivot(square: Tensor, floor: Tensor) -> Tensor:
+    # Dividing by infinity makes the value and the gradient both zero at a null pivot.
+    return square.masked_fill(square <= floor, torch.inf).sqrt()
 
 
 def _resolution(dtype: torch.dtype, size: int) -> float:
@@ -102,10 +112,10 @@ def _gram_schmidt(root: Tensor, count: int, passes: int) -> tuple[Tensor, Tensor
     for floor in floors.unbind():
         row = rest[0]
         products = (rest * row).sum(1)
-        scale = _inverse_root(products[0], floor)
-        columns.append(products * scale)
+        norm = _pivot(products[0], floor)
+        columns.append(products / norm)
         if len(rest) > 1:
-            unit = row * scale
+            unit = row / norm
             rest = torch.addcmul(rest[1:], columns[-1][1:, None], unit, value=-1)
             if passes > 1:
                 rest = torch.addcmul(rest, (rest * unit).sum(1, keepdim=True), unit, value=-1)
@@ -126,13 +136,13 @@ def _widen(root: Tensor) -> Tensor:
 
 
 def _lapack_triangularize(wide: Tensor, precision: torch.dtype) -> Tensor:
-    return _lapack_cholesky(wide @ wide.mT, 0.0, _resolution(precision, wide.shape[-2]))
+    rounding = sum(wide.shape[-2:]) * torch.finfo(wide.dtype).eps
+    return _lapack_cholesky(wide @ wide.mT, rounding, _resolution(precision, wide.shape[-2]))
 
 
-def _lapack_cholesky(cov: Tensor, rounding: float, resolution: float) -> Tensor:
+def _lapack_cholesky(cov: Tensor, rounding: Tensor | float, resolution: float = 0.0) -> Tensor:
     # LAPACK stops at a pivot that is not positive. Raising each variance by its own rounding
     # error lets it pass, and the pivots that hold nothing more are then set to zero.
-    rounding = max(rounding, 2 * cov.shape[-1] * torch.finfo(cov.dtype).eps)
     variances = diagonal(cov).detach()
     lift = variances * rounding + (variances == 0)
     lower, info = torch.linalg.cholesky_ex(cov.diagonal_scatter(diagonal(cov) + lift, 0, -2, -1))

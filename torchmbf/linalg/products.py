@@ -65,6 +65,14 @@ def outer_sum(left: Tensor, right: Tensor) -> Tensor:
     return arrange((left.mT @ right)[:, None])
 
 
+def gram_sum(root: Tensor, weights: Tensor) -> Tensor:
+    """The weighted sum over particles of `root rootᵀ`: `[B, N, R, K]` to `[B, 1, R, R]`."""
+    if torch.compiler.is_compiling() and root.shape[-2] ** 2 <= _UNROLLED_MATVEC:
+        return entries_first((entries_first(gram(root)) * weights).sum(-1, keepdim=True))
+    columns = arrange(root).permute(3, 0, 2, 1)
+    return arrange(((columns * weights[:, None]) @ columns.mT).sum(0)[:, None])
+
+
 def solve_vector(lower: Tensor, vector: Tensor) -> Tensor:
     """`L⁻¹ vector` for lower-triangular `L`, with zeros in the entries whose pivot is zero."""
     size = lower.shape[-1]

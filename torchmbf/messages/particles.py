@@ -68,8 +68,7 @@ def moments(values: Tensor, weights: Tensor, angles: Entries = ()) -> tuple[Tens
 
 def mean_cov(root: Tensor, weights: Tensor) -> Tensor:
     """The weighted mean of the particles' covariances, `[B, 1, D, D]`."""
-    cov = la.gram(root)
-    return cov if root.shape[1] == 1 else (cov * weights[..., None, None]).sum(1, keepdim=True)
+    return la.gram(root) if root.shape[1] == 1 else la.gram_sum(root, weights)
 
 
 def pool(root: Tensor, weights: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ def checked_root(name: str, cov: Tensor, size: int | None) -> Tensor:
         expected = "square" if size is None else f"[{size}, {size}]"
         raise ValueError(f"{name} must be {expected}, but has shape {list(cov.shape)}")
     check_covariance(name, cov)
-    return la.cholesky(((cov + cov.mT) / 2)[None, None])[0, 0].contiguous()
+    return la.cholesky(((cov + cov.mT) / 2)[None, None], unroll=True)[0, 0].contiguous()
 
 
 def check_covariance(name: str, cov: Tensor) -> None:

@@ -1,0 +1,45 @@
+"""The names of the top-level package."""
+
+from torchmbf import messages, metrics, models, networks
+from torchmbf.filters.bootstrap import BootstrapPF
+from torchmbf.filters.driver import Filter
+from torchmbf.filters.failures import FilterWarning
+from torchmbf.filters.kalman import EKF, UKF
+from torchmbf.filters.rbpf import RBPF
+from torchmbf.filters.results import Belief, Estimate, Result, State
+from torchmbf.messages.resampling import Resampler
+from torchmbf.models.model import Model
+from torchmbf.models.simulation import Simulation
+from torchmbf.models.step import Step
+from torchmbf.networks.adaptive import AdaptiveDBF
+from torchmbf.networks.network import Network
+from torchmbf.networks.paper import DBF, MBFA, MPF, SDBF
+from torchmbf.networks.schedules import DBFIteration
+
+__all__ = [
+    "DBF",
+    "EKF",
+    "MBFA",
+    "MPF",
+    "RBPF",
+    "SDBF",
+    "UKF",
+    "AdaptiveDBF",
+    "Belief",
+    "BootstrapPF",
+    "DBFIteration",
+    "Estimate",
+    "Filter",
+    "FilterWarning",
+    "Model",
+    "Network",
+    "Resampler",
+    "Result",
+    "Simulation",
+    "State",
+    "Step",
+    "messages",
+    "metrics",
+    "models",
+    "networks",
+]

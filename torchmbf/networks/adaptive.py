@@ -1,0 +1,193 @@
+"""A Kalman filter and a particle filter that share each measurement."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmbf import linalg as la
+from torchmbf.filters.driver import Context
+from torchmbf.filters.particle import ParticleFilter, describe_cloud
+from torchmbf.filters.rbpf import Bank
+from torchmbf.filters.results import Report
+from torchmbf.linalg import Entries
+from torchmbf.messages import particles as rules
+from torchmbf.messages.angles import wrap
+from torchmbf.messages.draws import Draws
+from torchmbf.messages.gaussian import (
+    Affine,
+    Gaussian,
+    Observation,
+    Prediction,
+    condition,
+    evidence,
+    sample_part,
+)
+from torchmbf.messages.particles import Particles
+from torchmbf.messages.resampling import resample
+from torchmbf.models.factors import Factor
+
+# Each pair is the range over which a reason to use particles goes from none to full.
+_MEASUREMENT_BEND = (0.1, 0.5)  # the tangent's mean squared error, in units of the noise
+_TRANSITION_BEND = (0.003, 0.03)  # the same, as a share of the predicted variance
+_SURVIVORS = (1.0, 4.0)  # the effective sample size to be expected, for each drawn entry
+_CELL = 1.0  # the narrowest kernel, in spacings between neighbouring particles
+_PROBES = 8  # pairs of points on which the transition's tangent is tested
+
+
+class _Views(NamedTuple):
+    """One prediction as each filter sees it, with the measurement that each expects."""
+
+    whole: Gaussian  # the Kalman filter's: a single Gaussian
+    by_tangent: Prediction  # its `noise` is the tangent's error alone
+    bias: Tensor  # the tangent's mean error, which `by_tangent.mean` includes
+    cloud: Gaussian  # the particle filter's, as offsets from `whole.mean`
+    by_particles: Prediction  # as offsets from `by_tangent.mean`; its `noise` is the model's
+    log_weights: Tensor
+
+
+class AdaptiveDBF(ParticleFilter):
+    """A Kalman filter where the model is nearly linear, particles where it is not.
+
+    The belief is a mixture of Gaussians with one covariance for each run. Each step chooses how
+    much of the uncertainty lies between the components and how much within them, and then makes a
+    single update, so each measurement is counted once. With none between them it is a Kalman
+    filter, and with all it is an RBPF. The result's `particle_share` reports the choice.
+
+    Args:
+        model: The state-space model.
+        num_particles: Particles for each run.
+        resampler: By default systematic, at every step, with stop-gradient.
+    """
+
+    _needs_structure = True
+
+    def _start(self, prior: Gaussian, draws: Draws) -> Bank:
+        means = la.arrange(prior.mean.expand(-1, self.num_particles, -1))
+        return Bank(rules.equally_weighted(means), prior.root)
+
+    def _recurse(self, predicted: Bank, context: Context) -> tuple[Bank, Report]:
+        angles, observation = self.model.state_angles, context.observation
+        views = self._views(predicted, context)
+        share, log_weights = self._share(views, context), views.log_weights
+        belief, expected = _blend(views, share)
+
+        posterior, fit = condition(belief, expected, observation)
+        updated = Particles(posterior.mean, log_weights)
+        filtered, weights, log_likelihood = rules.weigh(updated, fit.log_density)
+        kernel = la.triangularize(rules.pool(posterior.root, weights))
+        chosen = resample(self.resampler, filtered, weights, context.draws, angles).particles
+
+        report = describe_cloud(filtered.values, weights, angles, context.keep, kernel)
+        report |= {"log_likelihood": log_likelihood, "particle_share": share[:, 0].sin().square()}
+        if "nis" in context.keep:
+            overall = rules.project(expected.marginal(), log_weights.softmax(-1))
+            report["nis"] = evidence(overall, observation).distance[:, 0]
+        centre = Gaussian(report["mean"][:, None], kernel)
+        return self._move(chosen, centre, context), report
+
+    @property
+    def _drawn(self) -> Entries:
+        return self.model.nonlinear or (0,)
+
+    @property
+    def _free(self) -> Entries:
+        return la.others(self._drawn, self.model.state_size)
+
+    def _views(self, predicted: Bank, context: Context) -> _Views:
+        model, measurement = self.model, context.measurement
+        mixture = Gaussian(predicted.particles.values, predicted.root)
+        weights = predicted.particles.weights
+        whole = rules.project(mixture, weights, model.state_angles).compact()
+        points, root = sample_part(mixture, self._drawn, self.num_particles, context.draws)
+        root = la.triangularize(rules.pool(root, weights))
+        exact, log_valid = measurement.given_particles(points, self._free)
+        log_weights = predicted.particles.log_weights + log_valid
+
+        tangent = measurement.linearize(whole.mean)
+        offsets = wrap(points - whole.mean, model.state_angles)
+        rise = la.matvec(tangent.jacobian, offsets)
+        errors = wrap(exact.value - rise - tangent.value, measurement.angles)
+        bias, missed = rules.fit_gaussian(Particles(errors, log_weights))
+        by_particles = exact.predict(root)._replace(mean=rise + errors - bias)
+        if exact.jacobian.shape[1] > 1:
+            # The tangent also misses how the slope in the linear entries varies.
+            tilt = la.matmul(exact.jacobian - la.take_columns(tangent.jacobian, self._free), root)
+            missed = la.block([[missed, rules.pool(tilt, log_weights.softmax(-1))]])
+        by_tangent = Prediction(tangent.value + bias, tangent.predict(whole.root).response, missed)
+        cloud = Gaussian(offsets, la.embed_rows(root, self._free, model.state_size))
+        return _Views(whole, by_tangent, bias, cloud, by_particles, log_weights)
+
+    def _share(self, views: _Views, context: Context) -> Tensor:
+        """The angle `[B, 1]` that turns the Kalman filter, at 0, into the particles, at π/2."""
+        noise, error = views.by_particles.noise, views.by_tangent.noise
+        whitened = la.solve(la.triangularize(noise), la.block([[error, views.bias[..., None]]]))
+        measurement_bends = _ramp(whitened.square().sum((-2, -1)), *_MEASUREMENT_BEND)
+
+        tangent, (bias, missed) = _test_tangent(context.transition, views.whole, context.draws)
+        squared_error = missed.square().sum(-1) + bias.square()
+        variance = (
+            tangent.predict(views.whole.root).marginal().root.square().sum(-1) + squared_error
+        )
+        relative = squared_error / variance.masked_fill(variance == 0, 1)
+        transition_bends = _ramp(relative.amax(-1), *_TRANSITION_BEND)
+
+        # Weights collapse by about the ratio of the measurement's spread given a particle to its
+        # spread overall. Neither depends on the measured value, so the choice cannot favour it.
+        zero = torch.zeros_like(views.bias)
+        centre = Observation(zero, context.observation.seen)
+        overall = la.block([[views.by_tangent.response, error, noise]])
+        given = rules.pool(views.by_particles.marginal().root, views.log_weights.softmax(-1))
+        wide, narrow = (evidence(Gaussian(zero, root), centre)[0] for root in (overall, given))
+        count, size = self.num_particles, len(self._drawn)
+        survive = _ramp(
+            count / size * (wide - narrow).nan_to_num(0).clamp(max=0).exp(), *_SURVIVORS
+        )
+
+        needed = 1 - (1 - measurement_bends) * (1 - transition_bends)
+        return needed * survive * math.acos(min(_CELL * count ** (-1 / size), 1))
+
+    def _move(self, chosen: Particles, centre: Gaussian, context: Context) -> Bank:
+        """Move each component's mean exactly, and the kernel by the transition's tangent."""
+        exact, log_valid = context.transition.given_particles(chosen.values, self._free)
+        tangent, (bias, missed) = _test_tangent(context.transition, centre, context.draws)
+        response = la.matmul(
+            la.take_columns(tangent.jacobian, self._drawn), la.take_rows(centre.root, self._drawn)
+        )
+        if self._free:
+            response = response + la.matmul(exact.jacobian, la.take_rows(centre.root, self._free))
+        root = la.block([[response, la.triangularize(la.block([[exact.noise, missed]]))]])
+        return Bank(Particles(exact.value + bias, chosen.log_weights + log_valid), root)
+
+
+def _blend(views: _Views, share: Tensor) -> tuple[Gaussian, Prediction]:
+    """Draw the particles in toward their mean, and widen the kernel to keep the covariance."""
+    between, within = share.sin()[..., None], share.cos()[..., None]
+    kalman, particle = within[..., None], between[..., None]
+    belief = Gaussian(
+        views.cloud.mean * between + views.whole.mean,
+        la.block([[kalman * views.whole.root, particle * views.cloud.root]]),
+    )
+    expected = Prediction(
+        views.by_particles.mean * between + views.by_tangent.mean,
+        la.block([[kalman * views.by_tangent.response, particle * views.by_particles.response]]),
+        la.block([[kalman * views.by_tangent.noise, views.by_particles.noise]]),
+    )
+    return belief, expected
+
+
+def _test_tangent(factor: Factor, belief: Gaussian, draws: Draws) -> tuple[Affine, Gaussian]:
+    """The tangent at the mean, and the mean and covariance of its error over the belief."""
+    tangent = factor.linearize(belief.mean)
+    offsets = la.matvec(belief.root, draws.normal(_PROBES, belief.root.shape[-1]))
+    offsets = la.arrange(torch.cat([offsets, -offsets], 1))
+    exact, log_valid = factor.given_particles(offsets + belief.mean)
+    errors = exact.value - la.matvec(tangent.jacobian, offsets) - tangent.value
+    return tangent, rules.fit_gaussian(Particles(wrap(errors, factor.angles), log_valid))
+
+
+def _ramp(value: Tensor, low: float, high: float) -> Tensor:
+    """Exactly 0 up to `low` and 1 from `high`, rising smoothly on a logarithmic scale."""
+    along = (value.clamp(low, high) / low).log() / math.log(high / low)
+    return along.square() * (3 - 2 * along)
