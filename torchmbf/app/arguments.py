@@ -1,6 +1,7 @@
 """What the command line sweeps over, and the names of a sweep's jobs."""
 
 import hashlib
+import math
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -61,6 +62,14 @@ def job_name(swept: Sequence[str], *, _root_: DictConfig) -> str:
     name = ",".join(f"{key}={value}" for key, value in settings.items()) or "job"
     safe = re.sub(r"[^\w.,=+-]", "_", name, flags=re.ASCII)[:_LONGEST_NAME]
     return name if safe == name else f"{safe}-{hashlib.sha256(name.encode()).hexdigest()[:8]}"
+
+
+def as_number(setting: str) -> float | str:
+    """A setting as a number where it is a finite one, so that it sorts and plots as such."""
+    try:
+        return float(setting) if math.isfinite(float(setting)) else setting
+    except ValueError:
+        return setting
 
 
 def _parse(word: str) -> Override | None:

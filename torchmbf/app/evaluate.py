@@ -1,17 +1,136 @@
-"""The task `evaluate`."""
+"""The task `evaluate`: filter simulated or recorded runs, score the estimates, and report."""
 
+import statistics
+from collections.abc import Iterable
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
 from omegaconf import DictConfig
+from torch import Tensor
 
-from torchmbf.app import build
+from torchmbf import linalg as la
+from torchmbf import metrics
+from torchmbf.app import batches, build, report, sizing, terminal
+from torchmbf.app.batches import Batch
+from torchmbf.app.plots import Example
+from torchmbf.app.runner import Runner
+from torchmbf.app.scores import Scores, judged_entries
+from torchmbf.data import Recordings, write_estimates
+from torchmbf.filters.driver import require_count
+from torchmbf.filters.results import Result
+from torchmbf.metrics.accuracy import squared_distances
+from torchmbf.models.model import Model
+
+_BOUND_RUNS = 256
+
+
+class _Data(NamedTuple):
+    """The runs to come, with the bytes that they hold for as long as the job lasts."""
+
+    blocks: Iterable[Batch]
+    runs: int
+    steps: int
+    largest_block: int
+    held: int
+    tables: Recordings | None = None
 
 
 @torch.no_grad()
 def run(cfg: DictConfig, folder: Path, hydra: DictConfig) -> None:
-    """Filter the data and print the log-likelihood."""
-    model = build.build_model(cfg)
-    data = model.simulate(cfg.data.runs, cfg.data.steps)
-    result = build.build_filter(cfg, model)(data.observations, initial_mean=data.initial_mean)
-    print(f"log_likelihood {result.log_likelihood.mean():.4g}")
+    """Evaluate, and write `metrics.json`, pictures, events and, for tables, `estimates.csv`."""
+    smooth, diagnostics = build.flag(cfg, "smooth"), build.flag(cfg, "diagnostics")
+    threshold = cfg.divergence_threshold
+    if not isinstance(threshold, int | float) or not threshold > 0:
+        raise ValueError(f"divergence_threshold must be a positive number; got {threshold!r}")
+    model = build.build_model(cfg).eval()
+    filter = build.build_filter(cfg, model)
+    data = _recorded(cfg, model) if build.is_table(cfg) else _simulated(cfg, model)
+    report.require_outputs_apart(cfg, folder)
+    chunk = sizing.runs_at_once(filter, data.largest_block, data.steps, smooth, data.held)
+
+    keep = ["cov", "nis"] if diagnostics else ["cov"] if data.tables else []
+    runner = Runner(filter, smooth, keep, cfg.seed, require_count("repeats", cfg.repeats))
+    scores = Scores(model, threshold, diagnostics)
+    example, sample, estimates = None, None, []
+    for batch, result in runner.run(data.blocks, data.runs, chunk):
+        scores.add(batch, result)
+        if example is None:
+            example, sample = _example(batch, result, data.tables), batch.states
+        if data.tables:
+            estimates.append((result.mean.cpu(), _deviations(result).cpu()))
+        del result
+    assert example is not None
+
+    curves = scores.curves()
+    if diagnostics and not smooth and not data.tables and cfg.checkpoint is None:
+        assert sample is not None
+        curves |= _bounds(model, sample[:_BOUND_RUNS])
+    if data.tables:
+        mean, std = (torch.cat(parts) for parts in zip(*estimates, strict=True))
+        write_estimates(folder / "estimates.csv", data.tables, mean, std, model.state_names)
+    values = scores.values() | _cost(runner.seconds) | {"flops": metrics.flops(filter)}
+    values |= {"runs": data.runs, "steps": data.steps}
+    counts = {name: tally.counts for name, tally in scores.tallies.items()}
+    report.write(cfg, hydra, folder, report.Outcome(filter, values, curves, counts, example))
+
+
+def _recorded(cfg: DictConfig, model: Model) -> _Data:
+    tables = build.read_recordings(cfg, model)
+    for note in tables.notes:
+        terminal.complain("note", note)
+    runs, steps = tables.observations.shape[:2]
+    held = runs * steps * (64 * model.state_size + 64)  # The estimates, and their table.
+    return _Data([batches.recorded(tables)], runs, steps, runs, held, tables)
+
+
+def _simulated(cfg: DictConfig, model: Model) -> _Data:
+    runs = require_count("data.runs", cfg.data.runs)
+    steps = require_count("data.steps", model.steps if cfg.data.steps is None else cfg.data.steps)
+    # The truth is the config's model: a checkpoint changes only what the filter believes.
+    truth = model if cfg.checkpoint is None else build.build_model(cfg, load=False).eval()
+    block = batches.block_size(model, runs, steps)
+    numbers = block * steps * (model.state_size + model.observation_size)
+    held = 3 * numbers * model.initial_mean.element_size() + 1024 * steps  # With the curves.
+    return _Data(batches.simulated(truth, runs, steps, cfg.seed), runs, steps, block, held)
+
+
+def _deviations(result: Result) -> Tensor:
+    assert result.cov is not None
+    return la.diagonal(result.cov).clamp(min=0).sqrt()
+
+
+def _example(batch: Batch, result: Result, tables: Recordings | None) -> Example:
+    """The first run that did not fail, to be drawn."""
+    run = int(result.failed.int().argmin())
+    steps = slice(None if batch.lengths is None else int(batch.lengths[run]))
+
+    def of_run(values: Tensor | None) -> Tensor | None:
+        return None if values is None else values[run, steps].to("cpu", copy=True)
+
+    return Example(
+        name=tables.run_names[run] if tables else f"simulated run {run}",
+        mean=result.mean[run, steps].to("cpu", copy=True),
+        std=None if result.cov is None else of_run(_deviations(result)),
+        states=of_run(batch.states),
+        times=of_run(batch.times),
+    )
+
+
+def _bounds(model: Model, states: Tensor) -> dict[str, Tensor]:
+    """The Cramér-Rao bound on each RMSE curve, for a model that has one."""
+    try:
+        bound = metrics.cramer_rao_bound(model, states)
+    except ValueError as error:
+        terminal.complain("note", f"no bound is drawn: {error}")
+        return {}
+    deviations = la.diagonal(bound).clamp(min=0).sqrt().cpu()
+    return {
+        f"{name}_bound": (squared_distances(deviations, entries).mean(-1) / targets).sqrt()
+        for name, (entries, targets) in judged_entries(model).items()
+    }
+
+
+def _cost(seconds: list[float]) -> dict[str, float | None]:
+    spread = {"seconds_low": min(seconds), "seconds_high": max(seconds)} if seconds[1:] else {}
+    return {"seconds": statistics.median(seconds), **spread}

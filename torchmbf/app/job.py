@@ -22,7 +22,8 @@ def run(cfg: DictConfig, launch: str, swept: Sequence[str]) -> None:
     if hydra.mode != RunMode.MULTIRUN:
         _perform(cfg, folder)
         return
-    if hydra.runtime.choices.filter in OmegaConf.select(cfg, "scenario.skip", default=()):
+    skipped = OmegaConf.select(cfg, "scenario.skip", default=())
+    if "experiment" in cfg and hydra.runtime.choices.filter in skipped:
         return
 
     record = Record(launch, hydra.job.num, arguments.job_settings(hydra, swept))

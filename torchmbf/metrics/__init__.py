@@ -1,0 +1,22 @@
+"""How good a filter's estimates are, how honest its uncertainty is, and what it costs."""
+
+from torchmbf.metrics.accuracy import diverged, errors, mean_error, rmse
+from torchmbf.metrics.bound import cramer_rao_bound
+from torchmbf.metrics.consistency import ChiSquared, coverage, nees, nis
+from torchmbf.metrics.cost import flops
+from torchmbf.metrics.intervals import binomial_interval, chi_squared_band
+
+__all__ = [
+    "ChiSquared",
+    "binomial_interval",
+    "chi_squared_band",
+    "coverage",
+    "cramer_rao_bound",
+    "diverged",
+    "errors",
+    "flops",
+    "mean_error",
+    "nees",
+    "nis",
+    "rmse",
+]

@@ -1,0 +1,8 @@
+# @package _global_
+defaults:
+  - override /model: agent
+
+filter:
+  num_particles: 100
+scenario:
+  skip: [mpf, mbfa] # with one block they are bootstrap_pf and dbf

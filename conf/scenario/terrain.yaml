@@ -1,0 +1,8 @@
+# @package _global_
+defaults:
+  - override /model: terrain
+
+filter:
+  num_particles: 2000
+scenario:
+  skip: [mpf, mbfa] # with one block they are bootstrap_pf and dbf

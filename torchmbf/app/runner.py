@@ -1,0 +1,96 @@
+"""Running a filter over chunks of runs, and timing it."""
+
+import time
+import warnings
+from collections.abc import Iterable, Iterator
+
+import torch
+from tqdm import tqdm
+
+from torchmbf.app import sizing
+from torchmbf.app.batches import Batch, seeded
+from torchmbf.filters.driver import Filter
+from torchmbf.filters.failures import FilterWarning
+from torchmbf.filters.results import Result
+
+_WARM_UP_STEPS = 4
+
+
+class Runner:
+    """Filters or smooths runs a chunk at a time.
+
+    Attributes:
+        seconds: For each repeat, the time within the filter, without warm-up.
+    """
+
+    def __init__(
+        self, filter: Filter, smooth: bool, keep: Iterable[str], seed: int, repeats: int
+    ) -> None:
+        self._solve = filter.smooth if smooth else filter
+        self._device = filter.model.initial_mean.device
+        self._keep, self._seed = tuple(keep), seed
+        self._warmed: set[int] = set()
+        self.seconds = [0.0] * repeats
+
+    def run(self, blocks: Iterable[Batch], runs: int, chunk: int) -> Iterator[tuple[Batch, Result]]:
+        """Each chunk with its result. Should memory run out after all, chunks are halved."""
+        done = 0
+        with tqdm(total=runs, unit="run", leave=False, delay=1, disable=None) as progress:
+            for block in blocks:
+                start = 0
+                while start < block.runs:
+                    batch = block.part(start, start + chunk, self._device)
+                    result = self._attempt(batch, done)
+                    if result is None:
+                        chunk = batch.runs // 2
+                        sizing.announce(chunk)
+                        continue
+                    yield batch, result
+                    del result
+                    start, done = start + batch.runs, done + batch.runs
+                    progress.update(batch.runs)
+
+    def _attempt(self, batch: Batch, first_run: int) -> Result | None:
+        try:
+            self._warm_up(batch)
+            return self._timed(batch, first_run)
+        except (RuntimeError, MemoryError) as error:
+            if not sizing.is_exhaustion(error):
+                raise
+            if batch.runs == 1:
+                advice = "lower filter.num_particles or data.steps"
+                raise ValueError(f"memory ran out on a single run; {advice}") from error
+            return None
+
+    def _timed(self, batch: Batch, first_run: int) -> Result:
+        times = []
+        for _ in self.seconds:
+            result = None  # The last repeat's memory is free before the next begins.
+            begun = self._now()
+            result = self._call(batch, first_run)
+            times.append(self._now() - begun)
+        self.seconds = [total + part for total, part in zip(self.seconds, times, strict=True)]
+        assert result is not None
+        return result
+
+    def _warm_up(self, batch: Batch) -> None:
+        if batch.runs in self._warmed:
+            return
+        opening = batch.opening(_WARM_UP_STEPS)
+        # A step that masks missing readings is compiled apart from one that does not.
+        if batch.observations.isnan().any():
+            opening.observations[0, 0] = torch.nan
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FilterWarning)
+            self._call(opening, 0)
+        self._warmed.add(batch.runs)
+
+    def _call(self, batch: Batch, first_run: int) -> Result:
+        generator = seeded(self._seed, 1, first_run)
+        options = batch.options()
+        return self._solve(batch.observations, generator=generator, keep=self._keep, **options)
+
+    def _now(self) -> float:
+        if self._device.type == "cuda":
+            torch.cuda.synchronize(self._device)
+        return time.perf_counter()

@@ -1,0 +1,99 @@
+"""How many runs are filtered at once, and which requests cannot fit in memory at all."""
+
+import torch
+
+from torchmbf.app import terminal
+from torchmbf.data import available_memory
+from torchmbf.filters.driver import Filter
+from torchmbf.filters.rbpf import RBPF
+from torchmbf.networks.network import Network
+
+MIB = 2**20
+# A fixed budget gives the same chunks, and so the same random draws, on any machine with room.
+_CPU_CHUNK = 512 * MIB
+_GPU_CHUNK = 4096 * MIB
+# For plots, and for the tables that some filters build a piece at a time.
+_RESERVE = 192 * MIB
+
+
+def runs_at_once(filter: Filter, runs: int, steps: int, smooth: bool, held: int) -> int:
+    """The size of a chunk.
+
+    Args:
+        filter: The filter, on its device.
+        runs: The most runs that a chunk could take.
+        steps: Their length.
+        smooth: Whether the runs are smoothed.
+        held: Bytes that the job needs whatever the chunk.
+
+    Raises:
+        ValueError: Even one run does not fit.
+    """
+    device = filter.model.initial_mean.device
+    on_gpu = device.type == "cuda"
+    free = torch.cuda.mem_get_info(device)[0] if on_gpu else available_memory()
+    working, history = _working_bytes(filter), steps * _step_bytes(filter, smooth)
+    each, room = working + history, free - held - _RESERVE
+    if each > room:
+        costs = {
+            "lower filter.num_particles": working,
+            "lower data.steps, or split the recording into runs": history,
+            "lower data.runs or data.steps, or read fewer files": held,
+            "free some memory": _RESERVE,
+        }
+        advice = max(costs, key=costs.__getitem__)
+        if smooth and history > working:
+            advice += "; smoothing keeps every step's belief, so smooth=false needs less"
+        raise ValueError(
+            f"this needs about {(each + held + _RESERVE) / MIB:,.0f} MiB of memory even one run at "
+            f"a time, and {free / MIB:,.0f} MiB are available; {advice}"
+        )
+    usual = max(1, min(runs, (_GPU_CHUNK if on_gpu else _CPU_CHUNK) // each))
+    if room // each < usual:
+        announce(room // each)
+    return min(usual, room // each)
+
+
+def announce(runs: int) -> None:
+    """Say that the chunks are smaller than usual."""
+    terminal.complain("note", f"memory is short, so runs are filtered {runs:,} at a time")
+
+
+def is_exhaustion(error: BaseException) -> bool:
+    """Whether an error says that memory ran out. On the CPU torch has no class for that."""
+    words = ("can't allocate memory", "not enough memory", "bad_alloc")
+    named = isinstance(error, MemoryError | torch.OutOfMemoryError)
+    return named or any(phrase in str(error) for phrase in words)
+
+
+def _working_bytes(filter: Filter) -> int:
+    """The peak of one run's step. The factors are rounded up from measured peaks."""
+    model = filter.model
+    width = model.state_size + model.observation_size
+    per_particle = 12 * width + 24
+    if _has_matrices_for_each_particle(filter):
+        per_particle += 8 * width * (len(model.linear) + width)
+    return model.initial_mean.element_size() * (_particles(filter) * per_particle + 40 * width**2)
+
+
+def _step_bytes(filter: Filter, smooth: bool) -> int:
+    """What is kept of one step of one run, with the temporaries of the metrics."""
+    size, outputs = filter.model.state_size, filter.model.observation_size
+    numbers = 6 * size**2 + 16 * size + 4 * outputs + 32
+    if smooth:
+        numbers += 8 * size**2 + _particles(filter) * (4 * size + 4)
+    return filter.model.initial_mean.element_size() * numbers
+
+
+def _particles(filter: Filter) -> int:
+    if hasattr(filter, "num_particles") or not isinstance(filter, Network):
+        return getattr(filter, "num_particles", 0)
+    return sum(getattr(node, "num_particles", 0) for node in filter.nodes.values())
+
+
+def _has_matrices_for_each_particle(filter: Filter) -> bool:
+    if filter.model._overrides("process_noise"):
+        return True
+    if isinstance(filter, RBPF) and not filter.share_covariance:
+        return True
+    return filter._needs_structure and not all(filter._structure or [False])

@@ -1,0 +1,36 @@
+"""A sweep's table as a CSV file, and its figure."""
+
+import csv
+from collections.abc import Sequence
+from pathlib import Path
+
+from torchmbf.app import board, canvas, comparisons
+from torchmbf.app.comparisons import Row
+from torchmbf.data import write_atomically
+
+
+def write(folder: Path, rows: Sequence[Row], swept: Sequence[str], experiment: str | None) -> None:
+    """Write `summary.csv`, with a row for each job, and `summary.png`."""
+    columns = dict.fromkeys([*swept, *(name for row in rows for name in row if name != "error")])
+    with (
+        write_atomically(folder / "summary.csv") as temporary,
+        temporary.open("w", newline="", encoding="utf-8") as file,
+    ):
+        table = csv.DictWriter(file, [*columns, "error"], lineterminator="\n")
+        table.writeheader()
+        table.writerows({name: _as_cell(value) for name, value in row.items()} for row in rows)
+
+    figure = comparisons.draw([row for row in rows if "error" not in row], swept, experiment)
+    if figure is not None:
+        with board.fresh_writer(folder / "summary") as writer:
+            canvas.publish(figure, writer, "comparison", folder / "summary.png")
+
+
+def _as_cell(value: object) -> object:
+    """An error may begin with a file's name, which a spreadsheet must not take for a formula."""
+    if isinstance(value, str) and value.startswith(("=", "+", "@", "-")):
+        try:
+            float(value)
+        except ValueError:
+            return f"'{value}"
+    return value

@@ -1,0 +1,136 @@
+"""The distance between estimates and the truth."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmbf.filters.results import Result
+from torchmbf.messages.angles import wrap
+from torchmbf.models.model import Model, checked_entries
+from torchmbf.models.step import convert, refuse, require_shape
+
+# Some state entries, or some for each of several targets.
+Selection = Sequence[int] | Sequence[Sequence[int]] | None
+
+
+def errors(
+    model: Model, result: Result, states: Tensor, *, lengths: Tensor | None = None
+) -> Tensor:
+    """Estimate minus truth, `[B, T, D]`, with angles in [−π, π].
+
+    It is NaN where it does not count: where `states` is NaN (unknown), past a run's length, and
+    throughout a failed run. The other metrics leave those places out.
+
+    Args:
+        model: The state-space model.
+        result: A filter's or a smoother's result.
+        states: The truth, `[B, T, D]`.
+        lengths: Each run's number of steps, `[B]`.
+    """
+    runs, steps, size = result.mean.shape
+    truth = convert("states", states, result.mean, torch.float64)
+    require_shape("states", truth, {"runs": runs, "steps": steps, "state": size})
+    counted = counted_steps(result, lengths)[..., None]
+    refuse(truth.isinf() & counted, "states", "is infinite; write NaN where the truth is unknown")
+    error = wrap(result.mean.double() - truth, model.state_angles).to(result.mean.dtype)
+    return error.masked_fill(~counted, torch.nan)
+
+
+def rmse(
+    model: Model,
+    result: Result,
+    states: Tensor,
+    entries: Selection = None,
+    *,
+    lengths: Tensor | None = None,
+    per_step: bool = False,
+) -> Tensor:
+    """The root of the mean, over runs and steps, of the squared Euclidean error.
+
+    Args:
+        model: The state-space model.
+        result: A filter's or a smoother's result. Failed runs are left out.
+        states: The truth, `[B, T, D]`, NaN where unknown.
+        entries: The state entries to judge, by default all. A list of lists, such as
+            `model.positions`, gives the error of one target, averaged over the targets.
+        lengths: Each run's number of steps, `[B]`.
+        per_step: Return `[T]`, which is NaN at a step for which no run has a truth.
+
+    Raises:
+        ValueError: There is no error to average.
+    """
+    squared = squared_distances(errors(model, result, states, lengths=lengths), entries)
+    return _average(squared, per_step).sqrt()
+
+
+def mean_error(
+    model: Model,
+    result: Result,
+    states: Tensor,
+    entries: Selection = None,
+    *,
+    lengths: Tensor | None = None,
+    per_step: bool = False,
+) -> Tensor:
+    """The mean Euclidean error. It takes what `rmse` takes."""
+    squared = squared_distances(errors(model, result, states, lengths=lengths), entries)
+    return _average(squared.sqrt(), per_step)
+
+
+def diverged(
+    model: Model,
+    result: Result,
+    states: Tensor,
+    *,
+    lengths: Tensor | None = None,
+    threshold: float = 25.0,
+    window: int = 10,
+) -> Tensor:
+    """Which runs lost track, `[B]`.
+
+    A run has diverged if it failed, or if any of `model.positions` has a mean error above
+    `threshold` over the last `window` steps at which its truth is known.
+    """
+    if not threshold > 0 or window < 1:
+        raise ValueError(f"threshold and window must be positive; got {threshold} and {window}")
+    error = errors(model, result, states, lengths=lengths)
+    if not model.positions:
+        return result.failed.clone()
+    distance = squared_distances(error, model.positions).sqrt()
+    known_from_here = (~distance.isnan()).flip(1).cumsum(1).flip(1)
+    final = distance.masked_fill(known_from_here > window, torch.nan).nanmean(1)
+    return result.failed | (final > threshold).any(-1)
+
+
+def counted_steps(result: Result, lengths: Tensor | None) -> Tensor:
+    """The steps `[B, T]` that lie within a run that did not fail."""
+    runs, steps = result.mean.shape[:2]
+    counted = ~result.failed[:, None].expand(runs, steps)
+    if lengths is None:
+        return counted
+    lengths = torch.as_tensor(lengths, device=counted.device)
+    require_shape("lengths", lengths, {"runs": runs})
+    refuse((lengths < 1) | (lengths > steps), "lengths", f"must be from 1 to {steps}")
+    return counted & (torch.arange(steps, device=counted.device) < lengths[:, None])
+
+
+def squared_distances(error: Tensor, entries: Selection) -> Tensor:
+    """Each target's squared error over its known entries, `[B, T, G]` in float64; NaN if none."""
+    size = error.shape[-1]
+    given: list[Any] = list(range(size) if entries is None else entries)
+    groups = given if given and isinstance(given[0], Sequence) else [given]
+    distances = []
+    for group in groups:
+        part = error[..., list(checked_entries("entries", group, size))].double()
+        unknown = part.isnan()
+        squares = part.masked_fill(unknown, 0).square().sum(-1)
+        distances.append(squares.masked_fill(unknown.all(-1), torch.nan))
+    return torch.stack(distances, -1)
+
+
+def _average(values: Tensor, per_step: bool) -> Tensor:
+    if values.isnan().all():
+        raise ValueError("no error to average: every run failed, or the entries have no truth")
+    return values.nanmean((0, 2)) if per_step else values.nanmean()
