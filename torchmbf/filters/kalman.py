@@ -112,7 +112,11 @@ class UKF(_KalmanFilter):
 
     def _predict(self, factor: Factor, belief: Gaussian) -> Prediction:
         reach = self.alpha * math.sqrt(self.model.state_size + self.kappa)
-        passed = unscented(factor.mean, belief, factor.angles, reach, self.beta - self.alpha**2)
+
+        def function(points: Tensor) -> Tensor:
+            return factor.mean(la.arrange(points[:, 0]))[:, None]
+
+        passed = unscented(function, belief, factor.angles, reach, self.beta - self.alpha**2)
         return passed._replace(noise=la.block([[passed.noise, factor.noise(belief.mean)]]))
 
     def _update(self, predicted: Gaussian, context: Context) -> tuple[Gaussian, Evidence]:

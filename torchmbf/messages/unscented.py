@@ -19,18 +19,20 @@ def unscented(
     reach: float,
     excess: float = 0.0,
 ) -> Prediction:
-    """Pass each run's Gaussian through a function; `noise` is what a straight line misses.
+    """Pass Gaussians through a function of points `[B, N, 2K + 1, D]`, the centre point first.
+
+    The result's `noise` is what a straight line misses.
 
     The sigma points lie `reach` times each column of the root from the mean, so
     `reach² = α²(n + κ)` in the usual symbols, and `excess = β − α²`. Taking differences from the
     centre point leaves only non-negative weights, so the result cannot be indefinite.
     """
-    columns = belief.root[:, 0].mT * reach
-    offsets = torch.cat([torch.zeros_like(columns[:, :1]), columns, -columns], 1)
-    values = function(la.arrange(belief.mean + offsets))
-    centre = values[:, :1]
-    ahead, behind = wrap(values[:, 1:] - centre, angles).chunk(2, 1)
+    columns = belief.root.mT * reach
+    offsets = torch.cat([torch.zeros_like(columns[:, :, :1]), columns, -columns], 2)
+    values = function(belief.mean[:, :, None] + offsets)
+    centre = values[:, :, :1]
+    ahead, behind = wrap(values[:, :, 1:] - centre, angles).chunk(2, 2)
     slope, bend = (ahead - behind) / (2 * reach), (ahead + behind) / (2 * reach)
-    shift = bend.sum(1, keepdim=True) / reach
-    missed = torch.cat([bend, math.sqrt(excess) * shift], 1)
-    return Prediction(centre + shift, la.arrange(slope.mT[:, None]), missed.mT[:, None])
+    shift = bend.sum(2, keepdim=True) / reach
+    missed = torch.cat([bend, math.sqrt(excess) * shift], 2) if excess else bend
+    return Prediction((centre + shift)[:, :, 0], la.arrange(slope.mT), la.arrange(missed.mT))

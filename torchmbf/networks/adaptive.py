@@ -26,6 +26,7 @@ from torchmbf.messages.gaussian import (
 )
 from torchmbf.messages.particles import Particles
 from torchmbf.messages.resampling import resample
+from torchmbf.messages.unscented import unscented
 from torchmbf.models.factors import Factor
 
 # Each pair is the range over which a reason to use particles goes from none to full.
@@ -33,6 +34,7 @@ _MEASUREMENT_BEND = (0.1, 0.5)  # the tangent's mean squared error, in units of 
 _TRANSITION_BEND = (0.003, 0.03)  # the same, as a share of the predicted variance
 _SURVIVORS = (1.0, 4.0)  # the effective sample size to be expected, for each drawn entry
 _CELL = 1.0  # the narrowest kernel, in spacings between neighbouring particles
+_ANCHORS = 3  # particles around which the kernel is passed through the transition
 _PROBES = 8  # pairs of points on which the transition's tangent is tested
 
 
@@ -76,7 +78,7 @@ class AdaptiveDBF(ParticleFilter):
         posterior, fit = condition(belief, expected, observation)
         updated = Particles(posterior.mean, log_weights)
         filtered, weights, log_likelihood = rules.weigh(updated, fit.log_density)
-        kernel = la.triangularize(rules.pool(posterior.root, weights))
+        kernel = self._triangular(rules.pool(posterior.root, weights))
         chosen = resample(self.resampler, filtered, weights, context.draws, angles).particles
 
         report = describe_cloud(filtered.values, weights, angles, context.keep, kernel)
@@ -84,8 +86,7 @@ class AdaptiveDBF(ParticleFilter):
         if "nis" in context.keep:
             overall = rules.project(expected.marginal(), log_weights.softmax(-1))
             report["nis"] = evidence(overall, observation).distance[:, 0]
-        centre = Gaussian(report["mean"][:, None], kernel)
-        return self._move(chosen, centre, context), report
+        return self._move(chosen, kernel, context.transition), report
 
     @property
     def _drawn(self) -> Entries:
@@ -145,20 +146,33 @@ class AdaptiveDBF(ParticleFilter):
             count / size * (wide - narrow).nan_to_num(0).clamp(max=0).exp(), *_SURVIVORS
         )
 
+        # The kernel is never narrower than the gaps between particles. Where too few would survive,
+        # it is wide enough that they do even if every measured entry is informative.
+        narrowest = min(_CELL * count ** (-1 / size), 1)
+        safe = min(_SURVIVORS[1] * size / count, 1) ** (1 / self.model.observation_size)
+        most, least = math.acos(narrowest), math.acos(max(safe, narrowest))
         needed = 1 - (1 - measurement_bends) * (1 - transition_bends)
-        return needed * survive * math.acos(min(_CELL * count ** (-1 / size), 1))
+        return needed * (least + (most - least) * survive)
 
-    def _move(self, chosen: Particles, centre: Gaussian, context: Context) -> Bank:
-        """Move each component's mean exactly, and the kernel by the transition's tangent."""
-        exact, log_valid = context.transition.given_particles(chosen.values, self._free)
-        tangent, (bias, missed) = _test_tangent(context.transition, centre, context.draws)
-        response = la.matmul(
-            la.take_columns(tangent.jacobian, self._drawn), la.take_rows(centre.root, self._drawn)
-        )
+    def _move(self, chosen: Particles, kernel: Tensor, transition: Factor) -> Bank:
+        """Move each component's mean exactly, and the kernel as it moves around a few of them."""
+        exact, log_valid = transition.given_particles(chosen.values, self._free)
+        size, count = len(self._drawn), self.num_particles
+        stride = max(count // _ANCHORS, 1)
+        anchors = chosen.values[:, stride // 2 :: stride][:, :_ANCHORS]
+        shift, response, missed = _secants(transition, anchors, kernel[..., :size])
+        parts = [la.triangularize(la.block([[response, missed, exact.noise]]))]
         if self._free:
-            response = response + la.matmul(exact.jacobian, la.take_rows(centre.root, self._free))
-        root = la.block([[response, la.triangularize(la.block([[exact.noise, missed]]))]])
-        return Bank(Particles(exact.value + bias, chosen.log_weights + log_valid), root)
+            parts.append(la.matmul(exact.jacobian, la.take_rows(kernel, self._free)[..., size:]))
+        root = la.block([parts])
+        moved = Particles(exact.value + shift, chosen.log_weights + log_valid)
+        return Bank(moved, root)
+
+    def _triangular(self, root: Tensor) -> Tensor:
+        """A square root whose first columns alone move the drawn entries."""
+        order = self._drawn + self._free
+        lower = la.triangularize(la.take_rows(root, order))
+        return la.take_rows(lower, tuple([order.index(entry) for entry in range(len(order))]))
 
 
 def _blend(views: _Views, share: Tensor) -> tuple[Gaussian, Prediction]:
@@ -175,6 +189,29 @@ def _blend(views: _Views, share: Tensor) -> tuple[Gaussian, Prediction]:
         la.block([[kalman * views.by_tangent.noise, views.by_particles.noise]]),
     )
     return belief, expected
+
+
+def _secants(factor: Factor, anchors: Tensor, root: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Pass a kernel through the factor by sigma points around each anchor, and average.
+
+    Returns the shift of the mean, the response to the root's columns, and the root of the rest.
+    Secants, unlike a tangent, do not blow up a kernel that is wider than the function's features.
+    """
+
+    def function(points: Tensor) -> Tensor:
+        exact, log_valid = factor.given_particles(la.arrange(points.flatten(1, 2)))
+        values = exact.value.view(points.shape)
+        valid = log_valid.view(*points.shape[:-1], 1) == 0
+        return torch.where(
+            valid & valid[:, :, :1], wrap(values - values[:, :, :1], factor.angles), 0
+        )
+
+    reach = math.sqrt(max(root.shape[-1], 3))
+    shift, response, missed = unscented(function, Gaussian(anchors, root), (), reach)
+    mean = response.mean(1, keepdim=True)
+    rest = la.block([[missed, response - mean]])
+    weights = anchors.new_full(anchors.shape[:2], 1 / anchors.shape[1])
+    return shift.mean(1, keepdim=True), mean, rules.pool(rest, weights)
 
 
 def _test_tangent(factor: Factor, belief: Gaussian, draws: Draws) -> tuple[Affine, Gaussian]:
