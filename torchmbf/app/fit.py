@@ -1,0 +1,143 @@
+"""The tasks `fit` and `validate`, which run through Lightning."""
+
+import json
+import math
+import time
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.utilities import rank_zero_only
+from omegaconf import DictConfig, OmegaConf
+
+from torchmbf import training
+from torchmbf.app import build, terminal
+from torchmbf.data import Recordings, write_atomically
+from torchmbf.data.errors import listed
+from torchmbf.filters.driver import require_count
+from torchmbf.models.model import Model
+from torchmbf.models.simulation import Simulation
+from torchmbf.training.choices import choose_learned, start_from
+from torchmbf.training.values import learned_scalars
+
+
+def run(cfg: DictConfig, output_dir: Path) -> None:
+    """Fit the model, print the fitted values, and write checkpoints and metrics."""
+    settings = _settings(cfg)
+    model, runs = _model_and_runs(cfg)
+    start_from(model, settings["start"])
+    choose_learned(model, settings["learn"], settings["freeze"])
+    data = training.FilterData(
+        runs, seed=cfg.seed, **_pick(settings, "validation", "batch_size", "window")
+    )
+    module = training.FilterModule(
+        build.build_filter(cfg, model),
+        seed=cfg.seed,
+        **_pick(settings, "loss", "learning_rate", "truncate"),
+    )
+    if not data.held_out:
+        _note("no run is held out (see fit.validation), so the figures are of the training runs")
+    elif isinstance(runs, Recordings):
+        _note(f"held out for validation: {listed([runs.run_names[i] for i in data.held_out])}")
+
+    start, began = learned_scalars(model), time.perf_counter()
+    result = training.fit(
+        module,
+        data,
+        output_dir=output_dir,
+        callbacks=[_Progress()],
+        **_pick(settings, "epochs", "patience", "clip", "resume", "devices"),
+    )
+    if not _is_first_process():
+        return
+    fitted = learned_scalars(model)
+    metrics = result.history[result.best_epoch] | {
+        "seconds": time.perf_counter() - began,
+        "held_out_runs": len(data.held_out),
+        "epochs": len(result.history) - 1,
+        "best_epoch": result.best_epoch,
+        "failed_training_runs": result.failed_runs,
+        "skipped_steps": result.skipped_steps,
+    }
+    rows = [{"parameter": name, "start": start[name], "fitted": fitted[name]} for name in fitted]
+    print(terminal.table(rows, ["parameter", "start", "fitted"]), end="\n\n")
+    _report(cfg, output_dir, metrics, {f"parameters/{name}": x for name, x in fitted.items()})
+    print(f"to use these values, add checkpoint={output_dir / 'best.ckpt'}")
+
+
+def validate(cfg: DictConfig, output_dir: Path) -> None:
+    """Score the filter on all the runs, shared out over `fit.devices`."""
+    settings = _settings(cfg)
+    model, runs = _model_and_runs(cfg)
+    data = training.FilterData(runs, validation=0, batch_size=settings["batch_size"])
+    filter = build.build_filter(cfg, model)
+    module = training.FilterModule(filter, loss=settings["loss"], seed=cfg.seed)
+    began = time.perf_counter()
+    metrics = training.validate(module, data, output_dir=output_dir, devices=settings["devices"])
+    if metrics["failed_runs"] == metrics["runs"]:
+        raise ValueError("every run failed")
+    if _is_first_process():
+        _report(cfg, output_dir, metrics | {"seconds": time.perf_counter() - began}, {})
+
+
+class _Progress(Callback):
+    """One line for the start and for each epoch."""
+
+    def on_validation_end(self, trainer: Trainer, module: Any) -> None:
+        if trainer.is_global_zero:
+            epoch = 0 if trainer.sanity_checking else trainer.current_epoch + 1
+            names = [name for name in ("loss", "rmse", "mean_error") if name in module.metrics]
+            names += ["failed_runs"] if module.metrics["failed_runs"] else []
+            shown = "  ".join(f"{name} {terminal.number(module.metrics[name])}" for name in names)
+            print(f"epoch {epoch}/{trainer.max_epochs}  {shown}", flush=True)
+
+
+def _settings(cfg: DictConfig) -> dict[str, Any]:
+    settings: Any = OmegaConf.to_container(cfg.fit, resolve=True, throw_on_missing=True)
+    sweeping = HydraConfig.initialized() and HydraConfig.get().mode == RunMode.MULTIRUN
+    if require_count("fit.devices", settings["devices"]) > 1 and sweeping:
+        # DDP starts the whole command again for each device, and so would repeat the sweep.
+        raise ValueError("a sweep's jobs take one device each; spread them out with a launcher")
+    if build.flag(cfg, "smooth"):
+        raise ValueError(f"task={cfg.task} filters and cannot smooth; smooth with task=evaluate")
+    return settings
+
+
+def _model_and_runs(cfg: DictConfig) -> tuple[Model, Recordings | Simulation]:
+    """Simulated runs come from the config's own values, not from those of `checkpoint`."""
+    model = build.build_model(cfg, load=False)
+    runs: Recordings | Simulation
+    if build.is_table(cfg):
+        runs = build.read_recordings(cfg, model)
+        for note in runs.notes:
+            _note(note)
+    else:
+        runs = model.simulate(require_count("data.runs", cfg.data.runs), cfg.data.steps)
+    if cfg.checkpoint is not None:
+        training.load_checkpoint(cfg.checkpoint, model)
+    return model, runs
+
+
+def _report(
+    cfg: DictConfig, folder: Path, metrics: Mapping[str, float], parameters: Mapping[str, float]
+) -> None:
+    print(terminal.table([metrics], list(metrics)))
+    flat = {name: x if math.isfinite(x) else None for name, x in {**metrics, **parameters}.items()}
+    with write_atomically(folder / "metrics.json") as path:
+        path.write_text(json.dumps({"format_version": 1} | flat, indent=2), encoding="utf-8")
+
+
+def _pick(settings: Mapping[str, Any], *keys: str) -> dict[str, Any]:
+    return {key: settings[key] for key in keys}
+
+
+def _is_first_process() -> bool:
+    return rank_zero_only.rank == 0
+
+
+def _note(message: str) -> None:
+    if _is_first_process():
+        terminal.complain("note", message)

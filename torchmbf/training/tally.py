@@ -1,0 +1,49 @@
+"""Validation metrics as sums, which add up exactly over batches and devices."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchmbf.filters.results import Result
+from torchmbf.metrics.accuracy import errors, squared_distances
+from torchmbf.models.model import Model
+from torchmbf.training.batch import Batch
+from torchmbf.training.losses import Terms
+
+SUMS = ("loss", "terms", "runs", "failed", "log_likelihood", "squared", "distance", "errors")
+
+
+def tally(out: Result, terms: Terms, batch: Batch, model: Model) -> Tensor:
+    """One batch's `SUMS` in float64. Runs without a finite loss count only as failed."""
+    sound = terms.total.isfinite()
+    sums = {
+        "loss": terms.total[sound],
+        "terms": terms.count[sound],
+        "runs": torch.ones_like(sound),
+        "failed": ~sound,
+        "log_likelihood": out.log_likelihood[sound],
+    }
+    if batch.states is not None:
+        error = errors(model, out, batch.states, lengths=batch.lengths)[sound]
+        squared = squared_distances(error, model.positions if model.positions[1:] else None)
+        squared = squared[~squared.isnan()]
+        sums |= {"squared": squared, "distance": squared.sqrt(), "errors": torch.ones_like(squared)}
+    nothing = sound.new_zeros(())
+    return torch.stack([sums.get(name, nothing).double().sum() for name in SUMS])
+
+
+def summarise(totals: Tensor) -> dict[str, float]:
+    """The metrics from added `SUMS`. Means are over the runs that did not fail."""
+    sums = dict(zip(SUMS, totals.tolist(), strict=True))
+    sound = sums["runs"] - sums["failed"]
+    metrics = {
+        "loss": sums["loss"] / sums["terms"] if sums["terms"] else math.nan,
+        "log_likelihood": sums["log_likelihood"] / sound if sound else math.nan,
+        "runs": int(sums["runs"]),
+        "failed_runs": int(sums["failed"]),
+    }
+    if sums["errors"]:
+        metrics["rmse"] = math.sqrt(sums["squared"] / sums["errors"])
+        metrics["mean_error"] = sums["distance"] / sums["errors"]
+    return metrics
