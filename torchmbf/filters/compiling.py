@@ -3,13 +3,12 @@
 import os
 import shutil
 import sys
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import torch
 
-from torchmbf.filters.failures import FilterWarning
+from torchmbf.filters.failures import warn
 
 
 def compile_step(step: Callable[..., Any], options: dict[str, Any]) -> Callable[..., Any]:
@@ -31,7 +30,6 @@ def can_compile(device: torch.device, options: dict[str, Any]) -> bool:
         sys.platform, "g++"
     )
     if shutil.which(compiler) is None:
-        message = f"no C++ compiler found (looked for {compiler}; set CXX), so running uncompiled"
-        warnings.warn(message, FilterWarning, stacklevel=3)
+        warn(f"no C++ compiler found (looked for {compiler}; set CXX), so running uncompiled")
         return False
     return True

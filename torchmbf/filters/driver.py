@@ -1,7 +1,7 @@
 """The one time loop that runs every filter."""
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -21,7 +21,7 @@ from torchmbf.filters.inputs import (
 )
 from torchmbf.filters.results import Estimate, History, Report, Result, State, fields
 from torchmbf.messages.angles import wrap
-from torchmbf.messages.draws import Draws, draw_keys
+from torchmbf.messages.draws import Draws, check_generator, draw_keys
 from torchmbf.messages.gaussian import Gaussian, Observation
 from torchmbf.models.factors import Factor, factors
 from torchmbf.models.model import Model
@@ -56,8 +56,7 @@ class Filter(nn.Module):
 
     def __init__(self, model: Model) -> None:
         super().__init__()
-        if not isinstance(model, Model):
-            raise TypeError(f"model must be a torchmbf.Model; got {type(model).__name__}")
+        require_model(model)
         if self._needs_gaussian_noise and not model._gaussian:
             raise ValueError(
                 f"{type(self).__name__} needs additive Gaussian measurement noise, but "
@@ -110,8 +109,10 @@ class Filter(nn.Module):
             raise ValueError(f"batch_size must be at least 1; got {batch_size}")
         self._probe_without_inputs()
         mean = check_prior(self.model, initial_mean, batch_size)
+        with _own_settings(self.model):
+            belief = self._first_belief(mean, self._keys((batch_size,), generator))
         return _FirstState(
-            self._first_belief(mean, self._keys((batch_size,), generator)),
+            belief,
             mean.new_zeros((), dtype=torch.int64),
             mean.new_zeros((1, 1, 1), dtype=torch.float64),
             mean.new_zeros(batch_size, dtype=torch.bool),
@@ -141,6 +142,10 @@ class Filter(nn.Module):
             generator: The source of randomness; by default torch's global one.
             keep: As for a whole sequence.
         """
+        if not isinstance(state, State):
+            raise TypeError(f"state must come from init or step; got {type(state).__name__}")
+        if isinstance(dt, int | float) and not 0 <= dt < float("inf"):
+            raise ValueError(f"dt must be finite and not negative; got {dt}")
         like, runs = self.model.initial_mean, len(state.failed)
         measured = check_observation(self.model, observation, runs)
         now = state.time if time is None else check_moment("time", time, like, runs)
@@ -150,7 +155,7 @@ class Filter(nn.Module):
             require_shape("control", control, {"runs": runs, "inputs": None})
             control = control.contiguous()[:, None]
         step = Step(state.count, now.to(like.dtype), interval.to(like.dtype), control)
-        with _unvalidated_distributions(self.model):
+        with _own_settings(self.model):
             if self._structure is None:
                 self._probe([step])
             advance = self._stepper(first=isinstance(state, _FirstState))
@@ -217,13 +222,13 @@ class Filter(nn.Module):
     ) -> Result:
         runs, steps = inputs.observations.shape[:2]
         keys = self._keys((steps + 1, runs), generator)
-        with _unvalidated_distributions(self.model):
+        with _own_settings(self.model):
             self._probe(inputs.sample_steps() if self._needs_structure else [])
             history = run(inputs, keys)
             lost = failures.find_failures(history)
             failed = keys.new_zeros(runs, dtype=torch.bool) if lost is None else lost[:, -1]
             if lost is not None:
-                failures.explain(type(self).__name__, self.model, inputs, history, lost)
+                failures.explain(type(self).__name__, history, lost)
                 if history["log_likelihood"].requires_grad and not failed.all():
                     history = _without_failed_gradients(history, failed, inputs, keys, run)
                 history = failures.blank(history, lost)
@@ -241,10 +246,10 @@ class Filter(nn.Module):
             if cut:
                 belief = tree_map(Tensor.detach, belief)
             advance = self._stepper(first=index == 0 or cut)
-            following, report = advance(self, belief, observation, step, keys[index + 1], keep)
-            if inputs.lengths is not None and index > 0:
-                following = select_runs(index < inputs.lengths, following, belief)
-            belief = following
+            given = (belief, observation, step, keys[index + 1])
+            if inputs.lengths is not None and index > 0 and torch.is_grad_enabled():
+                given = _replace_ended(index < inputs.lengths, inputs.lengths.argmax()[None], given)
+            belief, report = advance(self, *given, keep)
             history.add(report)
         return _hold_last(history.finish(), inputs.lengths)
 
@@ -268,6 +273,7 @@ class Filter(nn.Module):
 
     def _keys(self, shape: tuple[int, ...], generator: torch.Generator | None) -> Tensor:
         like = self.model.initial_mean
+        check_generator(generator)
         if not self._random:
             return like.new_zeros((), dtype=torch.int64).expand(shape)
         return draw_keys(shape, like.device, generator)
@@ -290,7 +296,7 @@ class Filter(nn.Module):
             for index in range(3)
         ]
         try:
-            with _unvalidated_distributions(self.model):
+            with _own_settings(self.model):
                 self._probe(steps)
         except (TypeError, AttributeError, IndexError):
             # The model may need controls. It is probed on its first real step, where a true
@@ -309,6 +315,12 @@ def describe(belief: Gaussian, keep: tuple[str, ...]) -> Report:
     if "cov" in keep:
         report["cov"] = belief.cov[:, 0]
     return report
+
+
+def require_model(model: Model) -> None:
+    """Refuse anything but a model."""
+    if not isinstance(model, Model):
+        raise TypeError(f"model must be an instance of torchmbf.Model; got {model!r}")
 
 
 def require_count(name: str, value: int, least: int = 1) -> int:
@@ -338,15 +350,28 @@ def _without_failed_gradients(
     return select_runs(failed, tree_map(Tensor.detach, history), sound)
 
 
+def _replace_ended(running: Tensor, longest: Tensor, inputs: Any) -> Any:
+    """Let the runs that have ended copy the longest, so that no padding is differentiated."""
+
+    def replace(value: Any) -> Any:
+        if not isinstance(value, Tensor) or value.shape[:1] != running.shape:
+            return value
+        return torch.where(failures.spread(running, value), value, value[longest].detach())
+
+    return tree_map(replace, inputs)
+
+
 @contextmanager
-def _unvalidated_distributions(model: Model) -> Iterator[None]:
-    """Validation reads values back to the host, and would raise for a single NaN particle."""
-    if model._gaussian:
+def _own_settings(model: Model) -> Iterator[None]:
+    """Switch off autocast, which would ruin covariances, and the validation of distributions.
+
+    Validation reads values back to the host, and would raise for a single NaN particle.
+    """
+    device = model.initial_mean.device.type
+    with ExitStack() as stack:
+        if device != "meta" and torch.is_autocast_enabled(device):
+            stack.enter_context(torch.autocast(device, enabled=False))
+        if not model._gaussian:
+            stack.callback(Distribution.set_default_validate_args, Distribution._validate_args)
+            Distribution.set_default_validate_args(False)
         yield
-        return
-    before = Distribution._validate_args
-    Distribution.set_default_validate_args(False)
-    try:
-        yield
-    finally:
-        Distribution.set_default_validate_args(before)

@@ -1,14 +1,13 @@
 """Finding the runs that broke down, and saying why."""
 
+import sys
 import warnings
 
 import torch
 from torch import Tensor
 
 from torchmbf import linalg as la
-from torchmbf.filters.inputs import Inputs
 from torchmbf.filters.results import Report
-from torchmbf.models.model import Model
 
 _SINGULAR = (
     "the innovation covariance is singular, because observation_cov is singular and the state's "
@@ -40,13 +39,15 @@ def find_failures(history: Report) -> Tensor | None:
     return lost if lost.any() else None
 
 
-def explain(name: str, model: Model, inputs: Inputs, history: Report, lost: Tensor) -> None:
+def explain(name: str, history: Report, lost: Tensor) -> None:
     """Warn once about all failed runs. Raise if a singular `observation_cov` broke every run."""
-    index, run = lost.T.nonzero()[0].tolist()
-    step = next(step for count, step in enumerate(inputs.timeline.steps()) if count == index)
-    root = model._observation_root(inputs.initial_mean[:, None], step)
+    # A smoother carries NaN back to the start, but the forward pass's likelihood shows the place.
+    terms = history["log_likelihood"]
+    unlikely = ~terms.isfinite()
+    carried_back = (lost[:, 0] & unlikely.any(1))[:, None]
+    index, run = torch.where(carried_back, unlikely, lost).T.nonzero()[0].tolist()
     count = int(lost[:, -1].sum())
-    if model._gaussian and (la.diagonal(la.triangularize(root)) == 0).any():
+    if terms[run, index] == torch.inf:
         if count == len(lost):
             raise ValueError(f"{name} cannot go past step {index}: {_SINGULAR}")
         cause = _SINGULAR
@@ -56,12 +57,21 @@ def explain(name: str, model: Model, inputs: Inputs, history: Report, lost: Tens
         cause = "the estimate is not finite; the model or its Jacobian returned NaN or overflowed"
     else:
         cause = "the covariance or the log-likelihood overflowed"
-    warnings.warn(
+    warn(
         f"{name}: {count} of {len(lost)} runs failed and are marked in `failed`. "
-        f"The first was run {run} at step {index}: {cause}.",
-        FilterWarning,
-        stacklevel=6,
+        f"The first was run {run} at step {index}: {cause}."
     )
+
+
+def warn(message: str) -> None:
+    """Give a `FilterWarning` that points at the user's own call."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in (
+        "torchmbf",
+        "torch",
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, FilterWarning, stacklevel=level)
 
 
 def blank(report: Report, lost: Tensor) -> Report:

@@ -124,6 +124,8 @@ def check_moment(name: str, value: Any, like: Tensor, runs: int) -> Tensor:
 
 def check_keep(keep: Iterable[str]) -> tuple[str, ...]:
     """The histories to keep, in a fixed order."""
+    if not isinstance(keep, Iterable):
+        raise TypeError(f"keep must be a list of names, or () for only the means; got {keep!r}")
     wanted = {keep} if isinstance(keep, str) else set(keep)
     if unknown := wanted - {"mean", *HISTORIES}:
         raise ValueError(f"keep takes {', '.join(HISTORIES)}; got {', '.join(sorted(unknown))}")

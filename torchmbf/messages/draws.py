@@ -16,6 +16,15 @@ _INCREMENT = 0x9E3779B97F4A7C15 - 2**64
 _MULTIPLIERS = (0xBF58476D1CE4E5B9 - 2**64, 0x94D049BB133111EB - 2**64)
 
 
+def check_generator(generator: torch.Generator | None) -> None:
+    """Refuse a seed, or another library's generator, given in a generator's place."""
+    if generator is not None and not isinstance(generator, torch.Generator):
+        example = "torch.Generator().manual_seed(0)"
+        raise TypeError(
+            f"generator must be a torch.Generator, such as {example}; got {generator!r}"
+        )
+
+
 def draw_keys(
     shape: tuple[int, ...], device: torch.device, generator: torch.Generator | None
 ) -> Tensor:

@@ -44,7 +44,9 @@ def weigh(particles: Particles, log_likelihood: Tensor) -> tuple[Particles, Tens
     weights = shifted.exp()
     mass = weights.sum(-1, keepdim=True)
     log_mass = mass.log()
-    return Particles(particles.values, shifted - log_mass), weights / mass, (peak + log_mass)[:, 0]
+    # An infinite peak is passed on, because its sign tells why the run failed.
+    total = peak + log_mass.nan_to_num(0.0)
+    return Particles(particles.values, shifted - log_mass), weights / mass, total[:, 0]
 
 
 def effective_size(weights: Tensor) -> Tensor:

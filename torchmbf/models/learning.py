@@ -71,6 +71,19 @@ def make_learnable(module: nn.Module, name: str, form: str, unit: float) -> None
     parametrize.register_parametrization(module, name, Relative(form, unit))
 
 
+def blank_copy(cls: type[nn.Module], parametrized: list[str]) -> nn.Module:
+    """An empty module of its own parametrised class, ready to take a copied or unpickled state.
+
+    Torch refuses to pickle a parametrised module, and lets its copies share one mutable class.
+    """
+    module = cls.__new__(cls)
+    nn.Module.__init__(module)
+    for name in parametrized:
+        module.register_parameter(name, nn.Parameter(torch.empty(0)))
+        parametrize.register_parametrization(module, name, nn.Identity())
+    return module
+
+
 def set_learnable(module: nn.Module, name: str, learnable: bool) -> None:
     """Switch the gradient of a parameter or submodule on or off."""
     holder = module.parametrizations if parametrize.is_parametrized(module, name) else module

@@ -1,5 +1,6 @@
 """The state-space model that every filter takes."""
 
+import copy
 import operator
 from collections.abc import Sequence
 from typing import Any, Self
@@ -109,6 +110,17 @@ class Model(nn.Module):
         for function, form in (("transition", "transition"), ("observe", "observation")):
             if function in vars(cls) and f"{form}_jacobian" not in vars(cls):
                 setattr(cls, f"{form}_jacobian", getattr(Model, f"{form}_jacobian"))
+
+    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+        cls = parametrize.type_before_parametrizations(self)
+        parametrized = list(getattr(self, "parametrizations", ()))
+        return learning.blank_copy, (cls, parametrized), cls.__getstate__(self)  # type: ignore[arg-type]
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        make, arguments, state = self.__reduce_ex__(None)
+        memo[id(self)] = replica = make(*arguments)
+        replica.__setstate__(copy.deepcopy(state, memo))
+        return replica
 
     def transition(self, x: Tensor, step: Step) -> Tensor:
         """The mean of the next state: `[..., D]` to `[..., D]`."""

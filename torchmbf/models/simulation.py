@@ -9,7 +9,7 @@ from torch.distributions import Distribution
 
 from torchmbf import linalg as la
 from torchmbf.messages.angles import wrap
-from torchmbf.messages.draws import draw_keys
+from torchmbf.messages.draws import check_generator, draw_keys
 from torchmbf.models.step import make_timeline, require_output
 
 if TYPE_CHECKING:
@@ -40,6 +40,7 @@ def simulate(
     generator: torch.Generator | None,
 ) -> Simulation:
     """See `Model.simulate`."""
+    check_generator(generator)
     if steps is None and times is not None:
         steps = np.shape(times)[-1]
     if steps is None:

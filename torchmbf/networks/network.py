@@ -4,6 +4,7 @@ import copy
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from torchmbf import linalg as la
@@ -92,6 +93,10 @@ class Network(Filter):
             following.append(messages.following)
             reports[name] = nodes[name]._describe(messages, context.keep)
         report = recursion.messages[self._lead]._evidence | self._combine(reports, recursion)
+        for name in recursion.particle_nodes if recursion.kalman_nodes else ():
+            # A singular innovation covariance, which shows as +∞, must show whichever node met it.
+            singular = recursion.messages[name]._evidence["log_likelihood"] == torch.inf
+            report["log_likelihood"] = report["log_likelihood"].masked_fill(singular, torch.inf)
         if "nodes" in context.keep:
             report |= {f"{n}/{key}": value for n in reports for key, value in reports[n].items()}
         return tuple(following), report

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from torchmbf.filters.driver import require_count
+from torchmbf.filters.driver import require_count, require_model
 from torchmbf.linalg import Entries
 from torchmbf.messages.resampling import Resampler
 from torchmbf.models.model import Model
@@ -24,6 +24,7 @@ class _Dual(Network):
         *,
         resampler: Resampler | None = None,
     ) -> None:
+        require_model(model)
         if not model.nonlinear:
             name = type(self).__name__
             raise ValueError(f"{name} needs a nonlinear entry, but all are in linear; use EKF")
@@ -105,6 +106,7 @@ class MPF(Network):
 
 def _blocks(model: Model) -> Sequence[Entries]:
     """A model that names no blocks is a single one."""
+    require_model(model)
     return [tuple(sorted(block)) for block in model.blocks or [range(model.state_size)]]
 
 
