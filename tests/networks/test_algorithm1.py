@@ -5,9 +5,9 @@ import torch
 
 import torchmbf as mbf
 from tests.support.algorithm1 import algorithm1
-from tests.support.checks import assert_equal, seeded
+from tests.support.checks import assert_equal, randn, seeded
 from tests.support.filters import each
-from tests.support.models import Coupled, custom, measurements, random_cov
+from tests.support.models import Coupled, as_model, custom, measurements, random_cov, random_system
 from tests.support.recording import recorded_draws
 
 
@@ -88,3 +88,12 @@ def test_row_spaces_that_differ_between_particles_give_that_limit(name, seen_by_
     moments = [0.2] * 5, random_cov(5), [0.2] * 5, [2.0, 2.0]
     model = custom(transition, observe, *moments, linear=[0, 1, 2])
     compare(name, model, 2, precision=1e-8, tolerance=2e-5)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_dense_move_of_low_rank_gives_that_limit(seed):
+    """A^(N) is 3×4 of rank 2, and its first two columns are close to parallel."""
+    system, right = random_system(7, 2, seed), randn(2, 4, seed=seed)
+    right[:, 1] = right[:, 0] + 0.02 * right[:, 1]
+    system.F[4:, :4] = 0.3 * randn(3, 2, seed=seed + 9) @ right
+    compare("DBF", as_model(system, linear=range(4)), 1, precision=1e-8, tolerance=2e-5)

@@ -39,10 +39,11 @@ def assert_sound(result):
 def assert_covariance(cov):
     """Symmetric and positive semidefinite, up to the rounding of each entry."""
     rounding = 8 * cov.shape[-1] * torch.finfo(cov.dtype).eps
+    underflow = torch.finfo(cov.dtype).tiny / rounding
     cov = cov.detach().double()
     variances = cov.diagonal(dim1=-2, dim2=-1)
     assert (variances >= 0).all()
-    scales = variances.sqrt().clamp(min=1e-150)
+    scales = (variances + underflow).sqrt()
     correlation = cov / scales[..., None] / scales[..., None, :]
     assert (correlation - correlation.mT).abs().max() <= rounding
     assert torch.linalg.eigvalsh(correlation).min() >= -rounding
