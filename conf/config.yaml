@@ -1,7 +1,7 @@
 defaults:
   - _self_
   - model: agent
-  - filter: dbf
+  - filter: adaptive_dbf
   - data: simulated
   - fit: default
   - scenario: null

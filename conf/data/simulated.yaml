@@ -1,2 +1,2 @@
-runs: 1000
+runs: 200
 steps: null # the model's own

@@ -1,11 +1,13 @@
-"""What the command line sweeps over, and the names of a sweep's jobs."""
+"""What the command line says beyond the config: swept keys, job names and the user's folders."""
 
 import hashlib
 import math
 import re
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
+from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override
 from hydra.errors import HydraException
@@ -46,6 +48,16 @@ def defer_to_jobs(command_line: Sequence[str]) -> list[str]:
     return [deferred(word) for word in command_line]
 
 
+def module_folders() -> list[Path]:
+    """Where a `_target_` of the user's may lie: the working folder, and beside `--config-dir`."""
+    folders = [Path.cwd()]
+    for source in HydraConfig.get().runtime.config_sources if HydraConfig.initialized() else ():
+        if source.schema == "file":
+            root = Path(source.path)
+            folders += [root, root / "model", root / "filter", root.parent]
+    return folders
+
+
 def job_settings(hydra: DictConfig, swept: Sequence[str] | None = None) -> dict[str, str]:
     """A job's overrides as text: all, or those in which it differs from the rest of its sweep."""
     raw: Any = OmegaConf.to_container(hydra.overrides.task, resolve=False)
@@ -60,8 +72,14 @@ def job_name(swept: Sequence[str], *, _root_: DictConfig) -> str:
     """The job's folder, which is also its name in TensorBoard: `filter=dbf,seed=1`."""
     settings = job_settings(_root_.hydra, swept)
     name = ",".join(f"{key}={value}" for key, value in settings.items()) or "job"
-    safe = re.sub(r"[^\w.,=+-]", "_", name, flags=re.ASCII)[:_LONGEST_NAME]
+    short = ",".join(f"{key}={abridged(value)}" for key, value in settings.items()) or "job"
+    safe = re.sub(r"[^\w.,=+-]", "_", short, flags=re.ASCII)[:_LONGEST_NAME]
     return name if safe == name else f"{safe}-{hashlib.sha256(name.encode()).hexdigest()[:8]}"
+
+
+def abridged(setting: str) -> str:
+    """A setting without its folders, if it is a path."""
+    return Path(setting).name or setting
 
 
 def as_number(setting: str) -> float | str:

@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from hydra.core.hydra_config import HydraConfig
 from hydra.utils import get_object, instantiate
 from omegaconf import DictConfig, OmegaConf
 
+from torchmbf.app.arguments import module_folders
 from torchmbf.app.height_map import read_height_map
 from torchmbf.data import Recordings, read_sensors, read_tables
 from torchmbf.filters.driver import Filter, require_count
@@ -93,7 +93,7 @@ def _constructor(cfg: DictConfig, group: str, optional: str) -> partial[Any]:
     """A group's target with its arguments bound; `optional` only if the target names it."""
     if "_target_" not in cfg[group]:
         raise ValueError(f"the {group}'s YAML file needs a line `_target_: module.Class`")
-    _find_users_modules()
+    sys.path += [str(folder) for folder in module_folders() if str(folder) not in sys.path]
     parameters = inspect.signature(get_object(cfg[group]._target_)).parameters
     make = instantiate(cfg[group], _partial_=True, _convert_="all")
     if optional not in parameters:
@@ -104,17 +104,6 @@ def _constructor(cfg: DictConfig, group: str, optional: str) -> partial[Any]:
             kind = "true or false" if isinstance(default, bool) else "a number"
             raise ValueError(f"{group}.{name} must be {kind}; got {value!r}")
     return make
-
-
-def _find_users_modules() -> None:
-    """Let `_target_` name a module in the working folder or beside the user's configs."""
-    folders = [Path.cwd()]
-    if HydraConfig.initialized():
-        for source in HydraConfig.get().runtime.config_sources:
-            if source.schema == "file":
-                root = Path(source.path)
-                folders += [root, root / "model", root / "filter", root.parent]
-    sys.path += [str(folder) for folder in folders if str(folder) not in sys.path]
 
 
 def _read_named_files(make: partial[Any]) -> None:

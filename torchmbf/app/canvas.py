@@ -16,8 +16,10 @@ def panels(title: str, count: int, columns: int = 3) -> tuple[Figure, list[Any]]
     """A figure with `count` panels, in rows of at most `columns`."""
     columns = min(count, columns)
     rows = -(-count // columns)
-    size = (max(6.0, 4.2 * columns), 0.6 + 3.2 * rows)
-    figure = Figure(figsize=size, dpi=100, layout="constrained")
+    width, height = max(6.0, 4.4 * columns), 0.4 + 3.4 * rows
+    figure = Figure(figsize=(width, height), dpi=100)
+    # Fixed margins, in inches: a layout engine would double the time of drawing.
+    figure.subplots_adjust(0.9 / width, 0.6 / height, 1 - 0.2 / width, 1 - 0.5 / height, 0.3, 0.25)
     figure.suptitle(title)
     axes = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
     for panel in axes:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from matplotlib.figure import Figure
 
-from torchmbf.app.arguments import as_number
+from torchmbf.app.arguments import abridged, as_number
 from torchmbf.app.canvas import panels
 
 Row = Mapping[str, Any]
@@ -27,7 +27,7 @@ class _Layout(NamedTuple):
 _TIME = _Panel("seconds", "time for all runs (s)", "log")
 _DIVERGENCE = _Panel("divergence", "share of runs that diverge")
 _ANY_SWEEP = _Layout(
-    "Bars: 95% intervals",
+    "The jobs of the sweep (bars: 95% intervals)",
     [_Panel("rmse", "RMSE"), _Panel("nees", "NEES per entry (1 is honest)", "log"), _TIME],
 )
 _EXPERIMENTS = {
@@ -76,6 +76,7 @@ def draw(rows: Sequence[Row], swept: Sequence[str], experiment: str | None) -> F
     settings = list(dict.fromkeys(row[across] for row in rows))
     numeric = not any(isinstance(as_number(setting), str) for setting in settings)
     figure, axes = panels(layout.title, len(shown), columns=2 if len(shown) == 4 else 3)
+    figure.set_layout_engine("constrained")
     figure.set_size_inches(figure.get_figwidth() + 2, figure.get_figheight() + 1)
     for panel, wanted in zip(axes, shown, strict=True):
         for index, (name, members) in enumerate(series.items()):
@@ -86,7 +87,8 @@ def draw(rows: Sequence[Row], swept: Sequence[str], experiment: str | None) -> F
             ]
             _draw_series(panel, points, wanted.metric, name, index, joined=numeric)
         if not numeric:
-            labels = [setting[-30:] for setting in settings]
+            labels = [abridged(setting) for setting in settings]
+            labels = labels if len(set(labels)) == len(labels) else settings
             panel.set_xticks(range(len(labels)), labels, rotation=20, ha="right", parse_math=False)
         elif len(settings) <= 10:
             panel.set_xticks([float(setting) for setting in settings])

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from hydra.core.hydra_config import HydraConfig
-from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from torchmbf.app import arguments, terminal
@@ -15,13 +14,28 @@ from torchmbf.app.records import Record, fingerprint
 _TASKS = ("evaluate", "fit", "validate")
 
 
-def run(cfg: DictConfig, launch: str, swept: Sequence[str]) -> None:
-    """Do the job's task. In a sweep, an error is recorded and the other jobs go on."""
+def run(cfg: DictConfig) -> None:
+    """Do the job's task."""
+    if cfg.task not in _TASKS:
+        raise ValueError(f"task must be one of {', '.join(_TASKS)}; got {cfg.task!r}")
+    for group in ("model", "filter", "data"):  # What is missing is named before torch loads.
+        OmegaConf.to_container(cfg[group], resolve=True, throw_on_missing=True)
+    folder = Path(_hydra().runtime.output_dir)
+    with terminal.brief_warnings():
+        if cfg.task == "evaluate":
+            from torchmbf.app import evaluate
+
+            evaluate.run(cfg, folder, _hydra())
+        else:
+            from torchmbf.app import fit
+
+            (fit.run if cfg.task == "fit" else fit.validate)(cfg, folder)
+
+
+def run_in_sweep(cfg: DictConfig, launch: str, swept: Sequence[str]) -> None:
+    """Do the task unless it is done already. An error is recorded, and the other jobs go on."""
     hydra = _hydra()
     folder = Path(hydra.runtime.output_dir)
-    if hydra.mode != RunMode.MULTIRUN:
-        _perform(cfg, folder)
-        return
     skipped = OmegaConf.select(cfg, "scenario.skip", default=())
     if "experiment" in cfg and hydra.runtime.choices.filter in skipped:
         return
@@ -33,9 +47,10 @@ def run(cfg: DictConfig, launch: str, swept: Sequence[str]) -> None:
             print(f"{folder.name}: finished earlier", flush=True)
         else:
             record.save(folder)
-            (folder / "error.txt").unlink(missing_ok=True)
+            for stale in ("error.txt", "metrics.json"):
+                (folder / stale).unlink(missing_ok=True)
             _share_threads(hydra.launcher)
-            _perform(cfg, folder)
+            run(cfg)
         record.error = None
     except Exception as error:
         record.error = terminal.explain(error)
@@ -48,22 +63,6 @@ def _hydra() -> DictConfig:
     hydra = HydraConfig.get()
     assert isinstance(hydra, DictConfig)
     return hydra
-
-
-def _perform(cfg: DictConfig, folder: Path) -> None:
-    if cfg.task not in _TASKS:
-        raise ValueError(f"task must be one of {', '.join(_TASKS)}; got {cfg.task!r}")
-    for group in ("model", "filter", "data"):
-        OmegaConf.to_container(cfg[group], resolve=True, throw_on_missing=True)
-    with terminal.brief_warnings():
-        if cfg.task == "evaluate":
-            from torchmbf.app import evaluate
-
-            evaluate.run(cfg, folder, _hydra())
-        else:
-            from torchmbf.app import fit
-
-            (fit.run if cfg.task == "fit" else fit.validate)(cfg, folder)
 
 
 def _share_threads(launcher: DictConfig) -> None:

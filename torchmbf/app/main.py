@@ -8,6 +8,8 @@ from contextlib import contextmanager
 from functools import partial
 
 import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from torchmbf.app import arguments, job, terminal
@@ -16,36 +18,47 @@ from torchmbf.app.sweep import SweepWatcher, conclude
 
 def main() -> None:
     """Run the command line, and exit with a non-zero status if anything failed."""
-    launch = uuid.uuid4().hex
-    show_traceback = os.environ.get("HYDRA_FULL_ERROR") == "1"
-    swept = arguments.swept_keys(sys.argv[1:])
+    try:
+        finished = _launch(sys.argv[1:])
+    except KeyboardInterrupt:
+        terminal.complain("error", "interrupted")
+        sys.exit(130)
+    except Exception as error:
+        if os.environ.get("HYDRA_FULL_ERROR") == "1":
+            raise
+        terminal.complain("error", terminal.explain(error))
+        finished = False
+    if not finished:
+        sys.exit(1)
+
+
+def _launch(command_line: list[str]) -> bool:
+    """Hand over to Hydra, and say whether every job of a sweep finished."""
+    launch, swept = uuid.uuid4().hex, arguments.swept_keys(command_line)
     naming = partial(arguments.job_name, swept)
     OmegaConf.register_new_resolver("torchmbf_job_name", naming, replace=True)
+    errors: list[Exception] = []
 
     @hydra.main(config_path="pkg://torchmbf.conf", config_name="config", version_base="1.3")
     def application(cfg: DictConfig) -> None:
-        job.run(cfg, launch, swept)
+        if HydraConfig.get().mode == RunMode.MULTIRUN:
+            job.run_in_sweep(cfg, launch, swept)
+            return
+        try:
+            job.run(cfg)
+        except Exception as error:  # Raised later, or Hydra would print lines of its own.
+            errors.append(error)
 
-    status = 0
     SweepWatcher.config = None
     try:
-        try:
-            with _hydra_raising(arguments.defer_to_jobs(sys.argv[1:])):
-                application()
-        finally:
-            # Here, and not in a callback, so that a launcher's crash still leaves a summary.
-            if SweepWatcher.config is not None and not conclude(SweepWatcher.config, launch):
-                status = 1
-    except KeyboardInterrupt:
-        terminal.complain("error", "interrupted")
-        status = 130
-    except Exception as error:
-        if show_traceback:
-            raise
-        terminal.complain("error", terminal.explain(error))
-        status = 1
-    if status:
-        sys.exit(status)
+        with _hydra_raising(arguments.defer_to_jobs(command_line)):
+            application()
+    finally:
+        # Here, and not in a callback, so that a launcher's crash still leaves a summary.
+        finished = SweepWatcher.config is None or conclude(SweepWatcher.config, launch)
+    if errors:
+        raise errors[0]
+    return finished
 
 
 @contextmanager

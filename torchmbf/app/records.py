@@ -11,6 +11,8 @@ from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
+from torchmbf.app.arguments import module_folders
+
 _FILE = ".job.json"
 _FILE_KEYS = ("checkpoint", "data.path", "model.sensors", "model.height_map")
 
@@ -52,9 +54,17 @@ class Record:
         return bool(earlier and earlier.error is None and earlier.fingerprint == self.fingerprint)
 
 
+def find_jobs(sweep: Path, launch: str) -> list[tuple[Record, Path]]:
+    """The jobs that one launch has begun, in order, each with its folder."""
+    found = ((Record.load(file.parent), file.parent) for file in sweep.rglob(_FILE))
+    jobs = [(record, folder) for record, folder in found if record and record.launch == launch]
+    return sorted(jobs, key=lambda job: job[0].number)
+
+
 def fingerprint(cfg: DictConfig) -> str:
-    """A digest of the settings, the version, and the input files' sizes and times."""
-    files = [(str(path), path.stat().st_size, path.stat().st_mtime_ns) for path in input_files(cfg)]
+    """A digest of the settings, the version, and the sizes and times of the user's files."""
+    paths = [*input_files(cfg), *_users_sources(cfg)]
+    files = [(path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in paths]
     text = repr((OmegaConf.to_container(cfg, resolve=True), version("torchmbf"), files))
     return hashlib.sha256(text.encode()).hexdigest()
 
@@ -65,6 +75,14 @@ def input_files(cfg: DictConfig) -> list[Path]:
     paths = [Path(name).expanduser() for name in names]
     listed = (sorted(path.iterdir()) if path.is_dir() else [path] for path in paths)
     return [file for files in listed for file in files if file.is_file()]
+
+
+def _users_sources(cfg: DictConfig) -> list[Path]:
+    """The files of the user's own model and filter classes."""
+    targets = (str(cfg[group].get("_target_", "")) for group in ("model", "filter"))
+    modules = [target.rpartition(".")[0].replace(".", "/") for target in targets]
+    files = (folder / f"{module}.py" for module in modules for folder in module_folders())
+    return [file for file in files if file.is_file()]
 
 
 def _texts(value: Any) -> Iterator[str]:

@@ -1,6 +1,7 @@
 """The end of a sweep: one table of its jobs, and a list of those that failed."""
 
 import json
+import sys
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -8,7 +9,7 @@ from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 
 from torchmbf.app import terminal
-from torchmbf.app.records import Record
+from torchmbf.app.records import Record, find_jobs
 
 _SHOWN = (
     "rmse",
@@ -29,6 +30,11 @@ class SweepWatcher(Callback):
     config: ClassVar[DictConfig | None] = None
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
+        sizes = OmegaConf.select(config, "experiment.runs")
+        if isinstance(sizes, DictConfig) and config.experiment.size not in sizes:
+            # Hydra turns any exception of a callback into a warning, and goes on.
+            terminal.complain("error", f"experiment.size must be {' or '.join(map(str, sizes))}")
+            sys.exit(1)
         SweepWatcher.config = config
         folder = config.hydra.sweep.dir
         print(f"Sweep in {folder}\nTo resume it, add hydra.sweep.dir={folder}", flush=True)
@@ -37,9 +43,7 @@ class SweepWatcher(Callback):
 def conclude(config: DictConfig, launch: str) -> bool:
     """Summarise the jobs of this launch, and say whether all of them finished."""
     folder = Path(config.hydra.sweep.dir)
-    found = ((Record.load(path), path) for path in folder.glob("**/"))
-    jobs = [(record, path) for record, path in found if record and record.launch == launch]
-    jobs.sort(key=lambda job: job[0].number)
+    jobs = find_jobs(folder, launch)
     rows = [record.settings | _results(record, path) for record, path in jobs]
     if any(record.error is None for record, _ in jobs):
         from torchmbf.app import summary
@@ -49,10 +53,13 @@ def conclude(config: DictConfig, launch: str) -> bool:
         print(f"\n{terminal.table(rows, [*jobs[0][0].settings, *shown])}\n")
         summary.write(folder, rows, list(jobs[0][0].settings), experiment)
         print(f"Results are in {folder}; see them with: tensorboard --logdir {folder}")
-    failed = [(record, path) for record, path in jobs if record.error is not None]
-    for record, path in failed:
-        terminal.complain("error", f"{path.name}: {record.error}")
-    return not failed
+    failures: dict[str, list[str]] = {}
+    for record, path in jobs:
+        if record.error is not None:
+            failures.setdefault(record.error, []).append(path.name)
+    for error, (name, *others) in failures.items():
+        terminal.complain("error", f"{name}{f' and {len(others)} more' if others else ''}: {error}")
+    return not failures
 
 
 def _results(record: Record, folder: Path) -> dict[str, Any]:

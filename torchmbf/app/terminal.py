@@ -44,6 +44,8 @@ def explain(error: BaseException) -> str:
     if isinstance(error, MissingMandatoryValue):
         return f"{error.full_key} is required; add {error.full_key}=... to the command"
     if unknown := re.match(r"Could not override '([^']+)'", text):
+        if unknown[1] == "data.path":
+            return "data.path is a key of data=table; add that to the command"
         return f"there is no key {unknown[1]}; `--cfg job` lists the keys of the chosen options"
     if text.startswith("Ambiguous value for argument"):
         return f"{text.splitlines()[0]}: add -m to sweep, or write a list as [a,b]"
@@ -84,7 +86,12 @@ def _missing_option(error: MissingConfigException) -> str:
 
 def _users_place(error: BaseException) -> str:
     paths = sysconfig.get_paths()
-    installed = (paths["stdlib"], paths["purelib"], paths["platlib"], Path(__file__).parents[1])
+    installed = (
+        paths["stdlib"],
+        paths["purelib"],
+        paths["platlib"],
+        str(Path(__file__).parents[1]),
+    )
     for frame in reversed(traceback.extract_tb(error.__traceback__)):
         file = Path(frame.filename)
         if file.is_absolute() and not any(map(file.is_relative_to, installed)):
