@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import torch
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from lightning.pytorch import Callback, Trainer
@@ -14,7 +15,8 @@ from lightning.pytorch.utilities import rank_zero_only
 from omegaconf import DictConfig, OmegaConf
 
 from torchmbf import training
-from torchmbf.app import build, terminal
+from torchmbf.app import arguments, batches, board, build, terminal
+from torchmbf.app.report import FORMAT_VERSION
 from torchmbf.data import Recordings, write_atomically
 from torchmbf.data.errors import listed
 from torchmbf.filters.driver import require_count
@@ -22,6 +24,8 @@ from torchmbf.models.model import Model
 from torchmbf.models.simulation import Simulation
 from torchmbf.training.choices import choose_learned, start_from
 from torchmbf.training.values import learned_scalars
+
+_HEADLINE = ("loss", "rmse", "mean_error", "log_likelihood", "seconds")
 
 
 def run(cfg: DictConfig, output_dir: Path) -> None:
@@ -115,19 +119,45 @@ def _model_and_runs(cfg: DictConfig) -> tuple[Model, Recordings | Simulation]:
         for note in runs.notes:
             _note(note)
     else:
-        runs = model.simulate(require_count("data.runs", cfg.data.runs), cfg.data.steps)
+        runs = _simulate(cfg, model)
     if cfg.checkpoint is not None:
         training.load_checkpoint(cfg.checkpoint, model)
     return model, runs
+
+
+def _simulate(cfg: DictConfig, model: Model) -> Simulation:
+    """A validation takes the very runs of `task=evaluate`, and a fit takes other ones."""
+    runs = require_count("data.runs", cfg.data.runs)
+    steps = require_count("data.steps", model.steps if cfg.data.steps is None else cfg.data.steps)
+    if cfg.task == "fit":
+        return model.simulate(runs, steps, generator=torch.Generator().manual_seed(cfg.seed))
+    blocks = list(batches.simulated(model, runs, steps, cfg.seed))
+    return Simulation(
+        *(torch.cat([getattr(b, name) for b in blocks]) for name in Simulation._fields)
+    )
 
 
 def _report(
     cfg: DictConfig, folder: Path, metrics: Mapping[str, float], parameters: Mapping[str, float]
 ) -> None:
     print(terminal.table([metrics], list(metrics)))
+    with board.fresh_writer(folder) as writer:
+        headline = {name: metrics[name] for name in _HEADLINE if name in metrics}
+        board.add_result(writer, _hyperparameters(cfg), headline)
     flat = {name: x if math.isfinite(x) else None for name, x in {**metrics, **parameters}.items()}
     with write_atomically(folder / "metrics.json") as path:
-        path.write_text(json.dumps({"format_version": 1} | flat, indent=2), encoding="utf-8")
+        path.write_text(
+            json.dumps({"format_version": FORMAT_VERSION} | flat, indent=2), encoding="utf-8"
+        )
+
+
+def _hyperparameters(cfg: DictConfig) -> dict[str, Any]:
+    settings = {"task": cfg.task, "seed": cfg.seed, "fit.loss": cfg.fit.loss}
+    if not HydraConfig.initialized():
+        return settings
+    hydra: Any = HydraConfig.get()
+    given = {key: arguments.as_number(x) for key, x in arguments.job_settings(hydra).items()}
+    return given | settings | {group: hydra.runtime.choices[group] for group in ("model", "filter")}
 
 
 def _pick(settings: Mapping[str, Any], *keys: str) -> dict[str, Any]:
@@ -135,7 +165,7 @@ def _pick(settings: Mapping[str, Any], *keys: str) -> dict[str, Any]:
 
 
 def _is_first_process() -> bool:
-    return rank_zero_only.rank == 0
+    return rank_zero_only.rank == 0  # type: ignore[attr-defined]
 
 
 def _note(message: str) -> None:

@@ -72,7 +72,7 @@ def write_file(path: Location, checkpoint: dict[str, Any]) -> None:
 def read_file(path: Location) -> dict[str, Any]:
     """Read a checkpoint of a known format, as plain data on the CPU."""
     try:
-        file = Path(path).expanduser().open("rb")  # noqa: SIM115
+        file = Path(path).expanduser().open("rb")
     except OSError as error:
         raise DataError(f"{path}: cannot be read: {error.strerror}") from None
     try:

@@ -1,4 +1,4 @@
-"""What a fit minimises. Each loss is a sum over a run's steps, with the number of its terms."""
+"""What a fit minimises. Each loss is a sum over a run's steps, with the number of those steps."""
 
 import math
 from collections.abc import Callable
@@ -14,10 +14,10 @@ from torchmbf.training.batch import Batch, lengths_of
 
 
 class Terms(NamedTuple):
-    """Each run's summed loss and its number of terms, `[B]`. A run without a loss has NaN."""
+    """Each run's summed loss and the steps that it covers, `[B]`. A run without a loss has NaN."""
 
     total: Tensor
-    count: Tensor
+    steps: Tensor
 
 
 def negative_log_likelihood(out: Result, batch: Batch, model: Model) -> Terms:

@@ -104,7 +104,7 @@ class FilterModule(LightningModule):
             _, terms = self._score(batch, "train", self.current_epoch, batch_idx)
             sound = terms.total.isfinite()
             total = total + terms.total[sound].sum()
-            parts = (total.detach(), terms.count[sound].sum(), (~sound).sum())
+            parts = (total.detach(), terms.steps[sound].sum(), (~sound).sum())
             sums = torch.stack([part.double() for part in parts])
         loss, count, failed = self._add_up(sums).tolist()
         self.failed_runs += int(failed)

@@ -19,7 +19,7 @@ def tally(out: Result, terms: Terms, batch: Batch, model: Model) -> Tensor:
     sound = terms.total.isfinite()
     sums = {
         "loss": terms.total[sound],
-        "terms": terms.count[sound],
+        "terms": terms.steps[sound],
         "runs": torch.ones_like(sound),
         "failed": ~sound,
         "log_likelihood": out.log_likelihood[sound],

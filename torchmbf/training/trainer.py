@@ -30,6 +30,13 @@ class _WholeFiles(CheckpointIO):
         Path(path).unlink(missing_ok=True)
 
 
+class _Events(TensorBoardLogger):
+    """Writes events, and no empty `hparams.yaml` beside them."""
+
+    def save(self) -> None:
+        pass
+
+
 @contextmanager
 def trainer_for(
     module: FilterModule, folder: Path | None, devices: int, options: dict[str, Any]
@@ -37,8 +44,8 @@ def trainer_for(
     """A quiet Trainer on the model's kind of device, to which the model returns afterwards."""
     device = module.filter.model.initial_mean.device
     several = require_count("devices", devices) > 1
-    logger = folder and TensorBoardLogger(folder, name="", version="", default_hp_metric=False)
-    defaults = {
+    logger = folder and _Events(folder, name="", version="", default_hp_metric=False)
+    defaults: dict[str, Any] = {
         "accelerator": device.type,
         "devices": devices if several or device.index is None else [device.index],
         "strategy": "ddp" if several else "auto",

@@ -1,0 +1,50 @@
+"""The program that test_distributed.py runs on two devices, and calls on one."""
+
+import json
+import sys
+from pathlib import Path
+
+import torch
+
+import torchmbf as mbf
+from torchmbf.models import LinearGaussian
+from torchmbf.training import Batch, FilterData, FilterModule, fit, validate
+
+
+class NotesEstimates(FilterModule):
+    def forward(self, batch, generator=None):
+        out = super().forward(batch, generator)
+        self.estimates[self.training] = out.log_likelihood.tolist()
+        return out
+
+
+def study(devices, folder):
+    source = torch.Generator().manual_seed(0)
+    runs = LinearGaussian().double().simulate(5, 5, generator=source)
+    runs.observations[1, 0] = 1e200
+    uneven = Batch(runs.observations, runs.states, lengths=torch.tensor([5, 4, 1, 3, 2]))
+
+    # Batches of 2, 2 and 1 leave a device with only the failed run, and one with no run at all.
+    model = LinearGaussian(observation_cov=[[9.0]]).double().learn("observation_cov", "process_cov")
+    data = FilterData(uneven, validation=0, batch_size=2)
+    result = fit(mbf.EKF(model), data, epochs=2, output_dir=folder, devices=devices)
+    scores = validate(mbf.EKF(model), uneven, devices=devices)
+
+    twins = NotesEstimates(mbf.BootstrapPF(model, 8))
+    twins.estimates = {}
+    fitted = {name: value.flatten().tolist() for name, value in result.values.items()}
+    fit(twins, Batch(runs.observations[[0, 0]]), epochs=1, devices=devices)
+    return {
+        "fitted": fitted,
+        "history": result.history,
+        "failed_runs": result.failed_runs,
+        "scores": scores,
+        "training_twin": twins.estimates[True],
+        "validation_twin": twins.estimates[False],
+    }
+
+
+if __name__ == "__main__":
+    folder = Path(sys.argv[1])
+    found = study(2, folder)
+    (folder / f"rank{torch.distributed.get_rank()}.json").write_text(json.dumps(found))
