@@ -10,6 +10,12 @@ import torch
 
 from torchmbf.filters.failures import warn
 
+# Dynamo has checked the sizes already. Short sums fuse if unrolled.
+_INDUCTOR = {
+    "size_asserts": False,
+    "unroll_reductions_threshold": 13,
+}
+
 
 def compile_step(step: Callable[..., Any], options: dict[str, Any]) -> Callable[..., Any]:
     """`step` as one graph. Each batch size, type and choice of outputs compiles once."""
@@ -19,6 +25,8 @@ def compile_step(step: Callable[..., Any], options: dict[str, Any]) -> Callable[
         "isolate_recompiles": True,
         "recompile_limit": 64,
     }
+    if "mode" not in options and options.get("backend", "inductor") == "inductor":
+        options = options | {"options": _INDUCTOR | options.get("options", {})}
     return torch.compile(step, **defaults | options)
 
 

@@ -223,7 +223,7 @@ class Filter(nn.Module):
         runs, steps = inputs.observations.shape[:2]
         keys = self._keys((steps + 1, runs), generator)
         with _own_settings(self.model):
-            self._probe(inputs.sample_steps() if self._needs_structure else [])
+            self._probe(inputs.sample_steps())
             history = run(inputs, keys)
             lost = failures.find_failures(history)
             failed = keys.new_zeros(runs, dtype=torch.bool) if lost is None else lost[:, -1]
@@ -279,10 +279,10 @@ class Filter(nn.Module):
         return draw_keys(shape, like.device, generator)
 
     def _probe(self, steps: list[Step]) -> None:
-        if not self._needs_structure or self.model.initial_mean.is_meta:
+        if self.model.initial_mean.is_meta:
             self._structure = self._structure or Structure()
         else:
-            self._structure = probe(self.model, steps)
+            self._structure = probe(self.model, steps, self._needs_structure)
 
     def _probe_without_inputs(self) -> None:
         like, dt = self.model.initial_mean, self.model.dt
@@ -293,7 +293,7 @@ class Filter(nn.Module):
                 like.new_full((1, 1, 1), dt),
                 None,
             )
-            for index in range(3)
+            for index in range(2)
         ]
         try:
             with _own_settings(self.model):

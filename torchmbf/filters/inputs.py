@@ -57,7 +57,7 @@ class Inputs(NamedTuple):
             # The largest control is among them, so that a rare impulse is not overlooked.
             largest = control.flatten(0, 1)[control.abs().sum(-1).argmax()]
             control = torch.cat([largest[None], control[rows[1:], columns[1:]]])
-        indices = {0, min(1, count - 1), count // 2, max(count - 2, 0)}
+        indices = {0, count // 2, max(count - 2, 0)}
         return [Step(rows.new_full((), index), time, dt, control) for index in indices]
 
 

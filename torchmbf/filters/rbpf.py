@@ -12,8 +12,9 @@ from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import Gaussian, condition, decouple, sample_part
 from torchmbf.messages.particles import Particles, equally_weighted, weigh
 from torchmbf.messages.resampling import Resampler, resample
-from torchmbf.models.factors import Fit, measure
+from torchmbf.models.factors import Fit, factors, measure
 from torchmbf.models.model import Model
+from torchmbf.models.structure import Structure
 
 
 class Bank(NamedTuple):
@@ -58,11 +59,12 @@ class RBPF(ParticleFilter):
 
     def _start(self, prior: Gaussian, draws: Draws) -> Bank:
         values, root = sample_part(prior, self.model.nonlinear, self.num_particles, draws)
-        if not self.share_covariance:
-            root = la.arrange(root.expand(len(values), self.num_particles, -1, -1))
         return Bank(equally_weighted(values), root)
 
     def _recurse(self, predicted: Bank, context: Context) -> tuple[Bank, Report]:
+        if not self.share_covariance:
+            transition, measurement = factors(self.model, context.transition.step, Structure())
+            context = context._replace(transition=transition, measurement=measurement)
         linear, angles = self.model.linear, self.model.state_angles
         (values, root), fit = self._update_linear(predicted, context)
         updated = Particles(values, predicted.particles.log_weights)

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map
 
+from torchmbf import linalg as la
+
 # One step's results by name, each `[B or 1, ...]`. A node's are named "<node>/<field>".
 Report = dict[str, Tensor]
 
@@ -125,8 +127,7 @@ class History:
             steps = [report[name] for report in self._pending]
             if len({step.shape for step in steps}) > 1:
                 steps = list(torch.broadcast_tensors(*steps))
-            # Steps lie entry by entry in memory: stacking them so, then transposing, is fastest.
-            stacked = torch.stack([step.movedim(0, -1) for step in steps]).movedim(-1, 0)
+            stacked = la.stack_steps(steps)
             joined[name] = stacked.expand(self._shape[0], *stacked.shape[1:])
         return joined
 

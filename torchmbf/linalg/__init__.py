@@ -6,7 +6,14 @@ Results are views of tensors stored entry by entry, `[D, B, N]`, which lets ever
 vectorise over runs and particles. Any layout is accepted; only the speed depends on it.
 """
 
-from torchmbf.linalg.factorizations import cholesky, diagonal, eliminate, solve, triangularize
+from torchmbf.linalg.factorizations import (
+    cholesky,
+    diagonal,
+    eliminate,
+    inverse_pivots,
+    solve,
+    triangularize,
+)
 from torchmbf.linalg.layout import (
     Entries,
     arrange,
@@ -17,10 +24,12 @@ from torchmbf.linalg.layout import (
     merge,
     others,
     pad_columns,
+    stack_steps,
     submatrix,
     take,
     take_columns,
     take_rows,
+    zero_invalid,
 )
 from torchmbf.linalg.products import (
     gram,
@@ -48,6 +57,7 @@ __all__ = [
     "gram",
     "gram_sum",
     "identity",
+    "inverse_pivots",
     "left_inverse",
     "matmul",
     "matvec",
@@ -58,10 +68,12 @@ __all__ = [
     "solve",
     "solve_vector",
     "squared_distances",
+    "stack_steps",
     "submatrix",
     "take",
     "take_columns",
     "take_rows",
     "transform",
     "triangularize",
+    "zero_invalid",
 ]

@@ -7,15 +7,18 @@ row's own size, so it does not depend on units. Solving leaves out the rows with
 import torch
 from torch import Tensor
 
-from torchmbf.linalg.layout import entries_first
-
-# Up to this size, loops of elementwise operations beat batched LAPACK, and they can be fused.
-UNROLL_LIMIT = 12
+from torchmbf.linalg.layout import UNROLL_LIMIT, entries_first
 
 
 def diagonal(matrix: Tensor) -> Tensor:
     """The diagonals of matrices, as vectors."""
     return matrix.diagonal(dim1=-2, dim2=-1)
+
+
+def inverse_pivots(lower: Tensor) -> Tensor:
+    """One over each diagonal entry, and zero for a null pivot."""
+    pivots = diagonal(lower)
+    return pivots.masked_fill(pivots == 0, torch.inf).reciprocal()
 
 
 def triangularize(root: Tensor) -> Tensor:
@@ -24,29 +27,33 @@ def triangularize(root: Tensor) -> Tensor:
     The product is never formed in the input's precision, which would square the condition number.
     """
     size = root.shape[-2]
+    resolution = _resolution(root.dtype, size)
     if size == 0:
         return root[..., :0]
     if size > UNROLL_LIMIT:
-        return _lapack_triangularize(_widen(root), root.dtype).to(root.dtype)
-    return _gram_schmidt(root, size, passes=1)[0]
+        return _lapack_triangularize(_widen(root), resolution).to(root.dtype)
+    return _gram_schmidt(root, size, resolution, passes=1)[0]
 
 
-def eliminate(root: Tensor, size: int) -> tuple[Tensor, Tensor, Tensor]:
+def eliminate(root: Tensor, size: int, resolution: float = 0.0) -> tuple[Tensor, Tensor, Tensor]:
     """Split a joint root after its first `size` rows: `(lower, gain, rest)`.
 
     The first rows' covariance is `lower lowerᵀ`. Given that they lie at `lower·z` from their mean,
-    the other rows lie at `gain·z` from theirs and have the root `rest`.
+    the other rows lie at `gain·z` from theirs and have the root `rest`. A row counts as
+    dependent if less than the share `resolution` of its squared norm is its own, or only rounding.
     """
+    resolution = max(resolution, _resolution(root.dtype, size))
     if size <= UNROLL_LIMIT:
         # A second pass removes the rounding left by a first that cancels nearly everything, as
         # when a vague prior meets a precise measurement.
-        columns, rest = _gram_schmidt(root, size, passes=2)
+        columns, rest = _gram_schmidt(root, size, resolution, passes=2)
         return columns[..., :size, :], columns[..., size:, :], entries_first(rest)
     top, bottom = _widen(root).split([size, root.shape[-2] - size], -2)
-    lower = _lapack_triangularize(top, root.dtype)
+    lower = _lapack_triangularize(top, resolution)
     basis = solve(lower, top)
     gain = bottom @ basis.mT
-    return lower.to(root.dtype), gain.to(root.dtype), (bottom - gain @ basis).to(root.dtype)
+    rest = (gain @ basis).neg_().add_(bottom)
+    return lower.to(root.dtype), gain.to(root.dtype), rest.to(root.dtype)
 
 
 def cholesky(cov: Tensor, unroll: bool = False) -> Tensor:
@@ -59,10 +66,9 @@ def cholesky(cov: Tensor, unroll: bool = False) -> Tensor:
     if size > UNROLL_LIMIT and not unroll:
         # A singular covariance that was summed over many particles can be indefinite by more
         # than a few roundings. A trial finds the matrices that need a larger lift.
-        wide = cov.double()
-        failed = _lapack_cholesky(wide.detach(), resolution)[..., 0, :1].isnan()
-        lift = wide.new_full(failed.shape, resolution).masked_fill(failed, eps**0.5)
-        return _lapack_cholesky(wide, lift).to(cov.dtype)
+        trial = _lapack_cholesky(_widen(cov.detach(), copy=True), resolution)[..., 0, :1]
+        lift = torch.full_like(trial, resolution).masked_fill(trial.isnan(), eps**0.5)
+        return _lapack_cholesky(_widen(cov, copy=True), lift).to(cov.dtype)
 
     rest = entries_first(cov).contiguous()
     columns = []
@@ -76,20 +82,20 @@ def cholesky(cov: Tensor, unroll: bool = False) -> Tensor:
 
 def solve(lower: Tensor, matrix: Tensor) -> Tensor:
     """`L⁻¹ matrix` for lower-triangular `L`, with zeros in the rows whose pivot is zero."""
-    pivots = diagonal(lower)
-    null = pivots == 0
     if lower.shape[-1] > UNROLL_LIMIT:
+        null = diagonal(lower) == 0
         keep = ~null[..., None]
-        padded = lower * keep + torch.diag_embed(null)
+        padded = lower * keep
+        diagonal(padded).add_(null)
         return torch.linalg.solve_triangular(padded, matrix * keep, upper=False)
 
-    divisors = pivots.masked_fill(null, torch.inf).unbind(-1)
+    scales = inverse_pivots(lower).unbind(-1)
     columns = entries_first(lower)[:, :, None].unbind(1)
     rest = entries_first(matrix)
     rows = []
-    for index, (divisor, column) in enumerate(zip(divisors, columns, strict=True)):
-        rows.append(rest[0] / divisor)
-        if len(rows) < len(divisors):
+    for index, (scale, column) in enumerate(zip(scales, columns, strict=True)):
+        rows.append(rest[0] * scale)
+        if len(rows) < len(scales):
             rest = torch.addcmul(rest[1:], column[index + 1 :], rows[-1], value=-1)
     return entries_first(torch.stack(rows))
 
@@ -104,10 +110,12 @@ def _resolution(dtype: torch.dtype, size: int) -> float:
     return (4 * torch.finfo(dtype).eps) ** 2 * size
 
 
-def _gram_schmidt(root: Tensor, count: int, passes: int) -> tuple[Tensor, Tensor]:
+def _gram_schmidt(
+    root: Tensor, count: int, resolution: float, passes: int
+) -> tuple[Tensor, Tensor]:
     """Project the first `count` rows out, one by one: the coefficients, and the rows left over."""
     rest = entries_first(root).contiguous()
-    floors = rest[:count].detach().square().sum(1) * _resolution(root.dtype, count)
+    floors = rest[:count].detach().square().sum(1) * resolution
     columns = []
     for floor in floors.unbind():
         row = rest[0]
@@ -131,22 +139,25 @@ def _from_columns(columns: list[Tensor]) -> Tensor:
     return torch.cat(pieces).view(len(columns), size, *batch).permute(2, 3, 1, 0)
 
 
-def _widen(root: Tensor) -> Tensor:
-    return root.to(torch.float64, memory_format=torch.contiguous_format)
+def _widen(root: Tensor, copy: bool = False) -> Tensor:
+    return root.to(torch.float64, copy=copy, memory_format=torch.contiguous_format)
 
 
-def _lapack_triangularize(wide: Tensor, precision: torch.dtype) -> Tensor:
+def _lapack_triangularize(wide: Tensor, resolution: float) -> Tensor:
     rounding = sum(wide.shape[-2:]) * torch.finfo(wide.dtype).eps
-    return _lapack_cholesky(wide @ wide.mT, rounding, _resolution(precision, wide.shape[-2]))
+    return _lapack_cholesky(wide @ wide.mT, rounding, resolution)
 
 
 def _lapack_cholesky(cov: Tensor, rounding: Tensor | float, resolution: float = 0.0) -> Tensor:
+    """Factorise `cov`, which is overwritten."""
     # LAPACK stops at a pivot that is not positive. Raising each variance by its own rounding
     # error lets it pass, and the pivots that hold nothing more are then set to zero.
-    variances = diagonal(cov).detach()
+    variances = diagonal(cov).detach().clone()
     lift = variances * rounding + (variances == 0)
-    lower, info = torch.linalg.cholesky_ex(cov.diagonal_scatter(diagonal(cov) + lift, 0, -2, -1))
-    pivots = diagonal(lower)
-    null = pivots.square() <= 8 * lift + resolution * variances
-    pivots = pivots.masked_fill(null, 0).masked_fill(info[..., None] != 0, torch.nan)
-    return lower.diagonal_scatter(pivots, 0, -2, -1)
+    diagonal(cov).add_(lift)
+    lower, info = torch.linalg.cholesky_ex(cov)
+    null = diagonal(lower).square() <= 8 * lift + resolution * variances
+    if lower.requires_grad:
+        lower = lower.clone()
+    diagonal(lower).masked_fill_(null, 0).masked_fill_(info[..., None] != 0, torch.nan)
+    return lower

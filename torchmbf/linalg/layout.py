@@ -7,6 +7,10 @@ from torch import Tensor
 
 Entries = tuple[int, ...]
 
+# Up to this many rows, loops of elementwise operations beat batched LAPACK, and they can be fused.
+# Taller matrices are stored whole, as LAPACK wants them.
+UNROLL_LIMIT = 12
+
 
 def others(entries: Entries, size: int) -> Entries:
     """The entries below `size` that are not among these."""
@@ -22,6 +26,8 @@ def arrange(tensor: Tensor) -> Tensor:
     """The same vectors `[B, N, D]` or matrices `[B, N, R, C]`, in the fast layout."""
     if tensor.dim() == 3:
         return tensor.permute(2, 0, 1).contiguous().permute(1, 2, 0)
+    if tensor.shape[2] > UNROLL_LIMIT:
+        return tensor.contiguous()
     return entries_first(entries_first(tensor).contiguous())
 
 
@@ -41,15 +47,22 @@ def block(rows: Sequence[Sequence[Tensor]]) -> Tensor:
     """Build a block matrix. Rows that fall short of the widest are filled with zeros."""
     batch = _batch([part for row in rows for part in row])
     widths = [sum([part.shape[-1] for part in row]) for row in rows]
-    if max(widths) == 0:
-        return rows[0][0].new_zeros(*batch, sum([row[0].shape[2] for row in rows]), 0)
+    height, width = sum([row[0].shape[2] for row in rows]), max(widths)
+    if width == 0:
+        return rows[0][0].new_zeros(*batch, height, 0)
+    whole = height > UNROLL_LIMIT
     joined = []
-    for row, width in zip(rows, widths, strict=True):
-        parts = [entries_first(part).expand(-1, -1, *batch) for part in row if part.shape[-1]]
-        if width < max(widths):
-            parts.append(row[0].new_zeros(()).expand(row[0].shape[2], max(widths) - width, *batch))
-        joined.append(torch.cat(parts, 1) if len(parts) > 1 else parts[0])
-    return entries_first(torch.cat(joined) if len(joined) > 1 else joined[0])
+    for row, filled in zip(rows, widths, strict=True):
+        parts = [part for part in row if part.shape[-1]]
+        if filled < width:
+            parts.append(row[0].new_zeros(1, 1, row[0].shape[2], width - filled))
+        parts = [p if p.shape[:2] == batch else p.expand(*batch, -1, -1) for p in parts]
+        joined.append(_cat(parts, 3) if whole else _cat([entries_first(p) for p in parts], 1))
+    return _cat(joined, 2) if whole else entries_first(_cat(joined, 0))
+
+
+def _cat(parts: list[Tensor], axis: int) -> Tensor:
+    return torch.cat(parts, axis) if len(parts) > 1 else parts[0]
 
 
 def pad_columns(matrix: Tensor, before: int) -> Tensor:
@@ -123,4 +136,27 @@ def gather(tensor: Tensor, particles: Tensor) -> Tensor:
         return tensor
     shape = tensor.shape[2:]
     source = tensor.movedim((0, 1), (-2, -1)).expand(*shape, particles.shape[0], -1)
-    return source.gather(-1, particles.expand(*shape, -1, -1)).movedim((-2, -1), (0, 1))
+    if torch.compiler.is_compiling() and 1 < shape.numel() <= 16:
+        # Stacking makes the compiler gather once, instead of again in every loop that reads them.
+        rows = [row.gather(-1, particles) for row in source.flatten(0, -3).unbind()]
+        picked = torch.stack(rows).unflatten(0, shape)
+    else:
+        picked = source.gather(-1, particles.expand(*shape, -1, -1))
+    return picked.movedim((-2, -1), (0, 1))
+
+
+def stack_steps(steps: Sequence[Tensor]) -> Tensor:
+    """Join results `[B, ...]` into `[B, T, ...]`."""
+    first = steps[0]
+    if len(first) == 1 or first.stride(0) != 1:
+        return torch.stack(list(steps), 1)
+    # Copying them as they lie and transposing once, in blocks, is the fastest way.
+    stacked = torch.stack([step.movedim(0, -1) for step in steps])
+    return stacked.view(-1, len(first)).T.contiguous().view(len(first), *stacked.shape[:-1])
+
+
+def zero_invalid(tensor: Tensor, valid: Tensor) -> Tensor:
+    """Make particles `[B, N, ...]` finite. `valid` `[B, N]` marks those that already are."""
+    if torch.compiler.is_compiling():
+        return torch.where(valid.view(*valid.shape, *[1] * (tensor.dim() - 2)), tensor, 0)
+    return tensor.nan_to_num(0.0, 0.0, 0.0)

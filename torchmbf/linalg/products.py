@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchmbf.linalg.factorizations import UNROLL_LIMIT, eliminate, solve
-from torchmbf.linalg.layout import arrange, block, entries_first
+from torchmbf.linalg.factorizations import eliminate, solve
+from torchmbf.linalg.layout import UNROLL_LIMIT, arrange, block, entries_first
 
 # Multiplications in one product, up to which elementwise operations beat a batched BLAS call.
 _UNROLLED_PRODUCT = 600
@@ -19,8 +19,8 @@ def identity(size: int, like: Tensor) -> Tensor:
 def matmul(left: Tensor, right: Tensor) -> Tensor:
     """`left @ right` for matrices `[B, N, R, K]` and `[B, N, K, C]`."""
     rows, inner = left.shape[-2:]
-    if rows * inner * right.shape[-1] > _UNROLLED_PRODUCT:
-        return left @ right
+    if rows > UNROLL_LIMIT or rows * inner * right.shape[-1] > _UNROLLED_PRODUCT:
+        return _for_blas(left) @ _for_blas(right)
     columns = entries_first(left)[:, :, None].unbind(1)
     return entries_first(_sum_of_products(columns, entries_first(right).unbind()))
 
@@ -31,7 +31,9 @@ def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
         columns = entries_first(matrix).unbind(1)
         return _sum_of_products(columns, vector.unbind(-1)).permute(1, 2, 0)
     if matrix.shape[1] == 1:
-        return (matrix[:, 0] @ vector.mT).mT
+        if matrix.shape[0] == vector.shape[1] == 1:
+            return vector @ matrix[0, 0].T
+        return (_for_blas(matrix[:, 0]) @ _for_blas(vector.mT)).mT
     return (matrix @ vector[..., None])[..., 0]
 
 
@@ -84,8 +86,16 @@ def solve_vector(lower: Tensor, vector: Tensor) -> Tensor:
 def left_inverse(matrix: Tensor) -> Tensor:
     """The least-squares inverse. It gives zero for a column that depends on earlier columns."""
     rows, columns = matrix.shape[-2:]
-    lower, basis, _ = eliminate(block([[matrix.mT], [identity(rows, matrix)]]), columns)
+    # The rounding in a dependent column grows with the condition number of the earlier ones.
+    resolution = 8 * torch.finfo(matrix.dtype).eps
+    joint = block([[matrix.mT], [identity(rows, matrix)]])
+    lower, basis, _ = eliminate(joint, columns, resolution)
     return matmul(solve(lower, identity(columns, matrix)).mT, basis.mT)
+
+
+def _for_blas(matrix: Tensor) -> Tensor:
+    """Without a unit stride, torch would copy and multiply the matrices one at a time."""
+    return matrix if 1 in matrix.stride()[-2:] else matrix.contiguous()
 
 
 def _against(constant: Tensor, points: Tensor) -> Tensor:

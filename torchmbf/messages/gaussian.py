@@ -87,7 +87,7 @@ class Observation(NamedTuple):
 
     def residual(self, expected: Tensor) -> Tensor:
         """The measurement less its expected value."""
-        return wrap(-(expected - self.value), self.angles)
+        return wrap(self.value - expected, self.angles)
 
     def mask(self, root: Tensor) -> Tensor:
         """Zero the rows of the missing entries, which gives them a null pivot."""
@@ -101,10 +101,17 @@ class Evidence(NamedTuple):
     distance: Tensor
 
 
-def evidence(expected: Gaussian, observation: Observation) -> Evidence:
-    """Score a measurement under a Gaussian. A singular covariance gives a log-density of +∞."""
+def evidence(expected: Gaussian, observation: Observation, diagonal: bool = False) -> Evidence:
+    """Score a measurement under a Gaussian. A singular covariance gives a log-density of +∞.
+
+    `diagonal` promises that the root is, which saves factorising it.
+    """
+    residual = observation.residual(expected.mean)
+    if diagonal:
+        lower = observation.mask(expected.root.abs())
+        return _score(lower, residual * la.inverse_pivots(lower), observation)
     lower = la.triangularize(observation.mask(expected.root))
-    return _score(lower, la.solve_vector(lower, observation.residual(expected.mean)), observation)
+    return _score(lower, la.solve_vector(lower, residual), observation)
 
 
 def condition(

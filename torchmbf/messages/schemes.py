@@ -36,9 +36,11 @@ def residual(weights: Tensor, draws: Draws) -> Tensor:
     """The whole part of each expected count for certain, and independent draws for the rest."""
     count = weights.shape[-1]
     expected = weights * count
-    certain = expected.floor().cumsum(-1)
-    # Adding a trace of the weights keeps the remainder a distribution when it is all zero.
-    remainder = expected.frac() + weights * torch.finfo(weights.dtype).eps
+    # Rounding must not turn a count of 1 into 0.999..., and the remainder must not be all zero.
+    eps = torch.finfo(weights.dtype).eps
+    whole = (expected * (1 + 32 * eps)).floor()
+    certain = whole.cumsum(-1)
+    remainder = (expected - whole).clamp(min=0) + weights * eps
     filled = torch.arange(count, device=weights.device) < certain[:, -1:]
     return torch.where(filled, _ancestors(certain), multinomial(remainder, draws))
 

@@ -20,7 +20,13 @@ class Factor(NamedTuple):
     model: Model
     step: Step
     is_transition: bool
-    shared: bool
+    structure: Structure
+
+    def is_shared(self, free: Entries) -> bool:
+        """Whether the Jacobian in these entries is the same for all particles."""
+        found = self.structure
+        shared = found.shared_transition if self.is_transition else found.shared_measurement
+        return shared and all(entry in self.model.linear for entry in free)
 
     def mean(self, x: Tensor) -> Tensor:
         """The function's value."""
@@ -63,7 +69,7 @@ class Factor(NamedTuple):
         Also returns log-weights `[B, N]`: −∞ for the particles at which the model is not finite,
         whose results are replaced by harmless ones, and 0 for the others.
         """
-        shared = self.shared and all(entry in self.model.linear for entry in free)
+        shared = self.is_shared(free)
         size = x.shape[-1] if self.is_transition else self.model.observation_size
 
         def slope(points: Tensor) -> Tensor:
@@ -83,8 +89,7 @@ class Factor(NamedTuple):
 
 def factors(model: Model, step: Step, structure: Structure) -> tuple[Factor, Factor]:
     """The transition and the measurement."""
-    transition = Factor(model, step, True, structure.shared_transition)
-    return transition, Factor(model, step, False, structure.shared_measurement)
+    return Factor(model, step, True, structure), Factor(model, step, False, structure)
 
 
 class Fit(NamedTuple):
@@ -105,9 +110,12 @@ def measure(
     """`log p(y | x)` at each particle, with the entries `free` integrated out under `root`."""
     model = measurement.model
     if model._gaussian:
+        if measurement.structure.linear_unmeasured and measurement.is_shared(free):
+            free, root = (), None
         affine, log_valid = measurement.given_particles(x, free)
         expected = affine.predict(root)
-        log_density = evidence(expected.marginal(), observation).log_density
+        diagonal = measurement.structure.diagonal_noise and not free
+        log_density = evidence(expected.marginal(), observation, diagonal).log_density
         return Fit(log_density + log_valid, expected, log_valid)
 
     def evaluate(points: Tensor) -> list[Tensor]:
@@ -142,7 +150,7 @@ def _where_finite(
         # Masking a NaN result would still leave NaN in the gradient: it must not be computed.
         stand_in = _valid_particle(x, log_valid).detach()
         return evaluate(torch.where(valid[..., None], x, stand_in)), log_valid
-    return [r.nan_to_num(0.0, 0.0, 0.0) if r.shape[1] > 1 else r for r in results], log_valid
+    return [la.zero_invalid(r, valid) if r.shape[1] > 1 else r for r in results], log_valid
 
 
 def _valid_particle(x: Tensor, log_valid: Tensor) -> Tensor:

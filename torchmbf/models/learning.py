@@ -4,6 +4,8 @@ Each one moves a value relative to where it started. The free numbers therefore 
 have no units, and one learning rate suits a variance of 1e4 and a deviation of 1e-2 alike.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
@@ -82,6 +84,11 @@ def blank_copy(cls: type[nn.Module], parametrized: list[str]) -> nn.Module:
         module.register_parameter(name, nn.Parameter(torch.empty(0)))
         parametrize.register_parametrization(module, name, nn.Identity())
     return module
+
+
+def learned_form(module: Any, name: str) -> str:
+    """The form in which a parametrised tensor is learned."""
+    return module.parametrizations[name][0].form
 
 
 def set_learnable(module: nn.Module, name: str, learnable: bool) -> None:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchmbf import linalg as la
 from torchmbf.models.model import Model
-from torchmbf.models.step import Step
+from torchmbf.models.step import Step, require_shape
 
 
 class MixedGrowth(Model):
@@ -62,6 +62,8 @@ class MixedGrowth(Model):
         )
         self._constant("dynamics", dynamics, "free", unit=0.01)
         self._constant("coupling", coupling, "free", unit=0.01)
+        require_shape("dynamics", self.dynamics, {"rows": 4, "columns": 4})
+        require_shape("coupling", self.coupling, {"entries": 4})
         self._constant("decay", decay, "free", unit=0.1)
         self._constant("gain", gain, "free")
         self._constant("forcing", forcing, "free")

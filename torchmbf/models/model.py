@@ -2,6 +2,7 @@
 
 import copy
 import operator
+import re
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -16,7 +17,7 @@ from torchmbf.models import learning
 from torchmbf.models.covariance import checked_root
 from torchmbf.models.derivatives import jacobian
 from torchmbf.models.simulation import Simulation, simulate
-from torchmbf.models.step import Step
+from torchmbf.models.step import Step, require_shape
 
 _COVARIANCES = ("initial_cov", "process_cov", "observation_cov")
 
@@ -83,6 +84,8 @@ class Model(nn.Module):
         self._constant("initial_mean", initial_mean, "free", dtype=mean.dtype)
         for name, cov, source in zip(_COVARIANCES, covariances, given[1:], strict=True):
             learn = isinstance(source, nn.Parameter)
+            if name == "initial_cov" and state_names is not None and len(state_names) == len(cov):
+                require_shape("initial_mean", mean, {"states": len(cov)})
             rows = None if name == "observation_cov" else size
             root = checked_root(name, cov.detach() if learn else cov, rows)
             self._constant(f"_{name}_root", root, "full", dtype=mean.dtype)
@@ -99,6 +102,9 @@ class Model(nn.Module):
         self.state_names = _labels("state_names", state_names, size) or tuple(
             f"x{entry}" for entry in range(size)
         )
+        for name, labels in (("state", self.state_names), ("observation", observation_names or ())):
+            if len(set(labels)) < len(labels):
+                raise ValueError(f"{name}_names must be distinct; got {list(labels)}")
         self.state_units = _labels("state_units", state_units, size) or ("",) * size
         self.observation_names = _labels("observation_names", observation_names, outputs)
         self.dt = float(dt)
@@ -108,7 +114,11 @@ class Model(nn.Module):
         super().__init_subclass__(**options)
         # A parent's closed form would be the Jacobian of the function that was just replaced.
         for function, form in (("transition", "transition"), ("observe", "observation")):
-            if function in vars(cls) and f"{form}_jacobian" not in vars(cls):
+            holders = (
+                next(place for place, base in enumerate(cls.__mro__) if name in vars(base))
+                for name in (function, f"{form}_jacobian")
+            )
+            if next(holders) < next(holders):
                 setattr(cls, f"{form}_jacobian", getattr(Model, f"{form}_jacobian"))
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
@@ -139,11 +149,11 @@ class Model(nn.Module):
         return jacobian(lambda points: self.observe(points, step), x, self.observation_size)
 
     def process_noise(self, x: Tensor, step: Step) -> Tensor:
-        """The covariance of `w`, `[..., D, D]`: `process_cov` unless overridden.
+        """The covariance of `w`, `[..., D, D]`; by default from `process_cov`.
 
         It may depend on the step and on the nonlinear entries of `x`.
         """
-        return self.process_cov
+        return la.gram(self._over_interval(self._root("process_cov"), step.dt.reshape(-1, 1, 1, 1)))
 
     def observation_noise(self, step: Step) -> Tensor:
         """The covariance of `e` now, `[..., P, P]`: `observation_cov` unless overridden."""
@@ -248,7 +258,7 @@ class Model(nn.Module):
         dtype: torch.dtype | None = None,
     ) -> None:
         """Register a value that is frozen until `learn` gives it this form."""
-        tensor = common_type([value])[0].to(dtype or self.initial_mean.dtype)
+        tensor = torch.as_tensor(value, dtype=dtype or self.initial_mean.dtype)
         if not tensor.is_meta and not tensor.isfinite().all():
             raise ValueError(f"{name} must be finite")
         if form == "positive" and not tensor.is_meta and (tensor < 0).any():
@@ -329,9 +339,13 @@ def common_type(values: Sequence[Any]) -> list[Tensor]:
 
 def checked_entries(name: str, entries: Sequence[int], size: int) -> Entries:
     """Distinct indices below `size`, as a tuple."""
-    chosen = tuple(operator.index(entry) for entry in entries)
+    try:
+        given = entries.tolist() if hasattr(entries, "tolist") else list(entries)
+        chosen = tuple(-1 if isinstance(entry, bool) else operator.index(entry) for entry in given)
+    except TypeError:
+        raise TypeError(f"{name} takes lists of entry numbers; got {entries!r}") from None
     if len(set(chosen)) != len(chosen) or not all(0 <= entry < size for entry in chosen):
-        raise ValueError(f"{name} must list distinct entries from 0 to {size - 1}; got {chosen}")
+        raise ValueError(f"{name} must list distinct entries from 0 to {size - 1}; got {given}")
     return chosen
 
 
@@ -349,5 +363,5 @@ def _labels(name: str, labels: Sequence[str] | None, size: int) -> tuple[str, ..
 
 
 def _public_name(path: str) -> str:
-    name = path.replace("parametrizations.", "").removesuffix(".original")
+    name = re.sub(r"parametrizations\.|\.original\d*$", "", path)
     return next((cov for cov in _COVARIANCES if name == f"_{cov}_root"), name)

@@ -63,13 +63,17 @@ class RssTracking(ConstantVelocity):
         dt: float = 1.0,
         steps: int = 100,
     ) -> None:
-        places = common_type([sensors])[0].to(torch.get_default_dtype())
+        places = common_type([sensors])[0]
         if places.dim() != 2 or places.shape[1] not in (2, 3) or len(places) == 0:
             raise ValueError(f"sensors must be [P, 2] or [P, 3], but has shape {[*places.shape]}")
         low, high = places[:, :2].detach().aminmax(dim=0)
         centre = ((low + high) / 2).tolist() if initial_position is None else initial_position
+        if position_std is None and (low == high).all():
+            raise ValueError("the receivers span no area to take a prior from; give position_std")
+        if degrees_of_freedom is not None and not degrees_of_freedom > 0:
+            raise ValueError(f"degrees_of_freedom must be positive; got {degrees_of_freedom}")
         super().__init__(
-            [0.0, 0.0, *centre],
+            places.new_tensor([0.0, 0.0, *centre]),
             torch.eye(4),
             per_axis([[1.0, 1 / 2], [1 / 2, 1 / 3]], 2),
             torch.eye(len(places)),
@@ -129,7 +133,7 @@ class RssTracking(ConstantVelocity):
         return la.squared_distances(x[..., 2:], self.sensors[:, :2], vertical)
 
     def _for_each(self, name: str, value: float | Sequence[float]) -> Tensor:
-        values = common_type([value])[0]
+        values = common_type([value, self.initial_mean])[0]
         if values.shape not in ((), (self.observation_size,)):
             raise ValueError(f"{name} must be one value or {self.observation_size}; got {value}")
         return values.expand(self.observation_size)

@@ -10,6 +10,7 @@ from torch.distributions import Distribution
 from torchmbf import linalg as la
 from torchmbf.messages.angles import wrap
 from torchmbf.messages.draws import check_generator, draw_keys
+from torchmbf.models.covariance import check_noise
 from torchmbf.models.step import make_timeline, require_output
 
 if TYPE_CHECKING:
@@ -61,6 +62,8 @@ def simulate(
     states = like.new_empty(runs, steps, model.state_size)
     observations = like.new_empty(runs, steps, model.observation_size)
     for index, step in enumerate(timeline.steps()):
+        if index == 0:
+            check_noise(model, x, step)
         x = wrap(x, model.state_angles)
         if model._gaussian:
             y = require_output("observe", model.observe(x, step), x, model.observation_size)

@@ -54,6 +54,8 @@ def require_shape(name: str, value: Tensor, axes: dict[str, int | None]) -> None
 
 def require_output(name: str, value: Tensor, x: Tensor, size: int) -> Tensor:
     """Refuse what a model's function returned for `x` unless it is a vector for each point."""
+    if not isinstance(value, Tensor):
+        raise TypeError(f"{name} must return a tensor, but returned {type(value).__name__}")
     if value.shape != (*x.shape[:-1], size):
         raise ValueError(
             f"{name} must map states of shape {list(x.shape)} to {[*x.shape[:-1], size]}, "

@@ -5,7 +5,11 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.utils import parametrize
 
+from torchmbf.models.covariance import check_noise
+from torchmbf.models.dependence import branches, depends_on
+from torchmbf.models.learning import learned_form
 from torchmbf.models.model import Model, batched
 from torchmbf.models.step import Step, require_output
 
@@ -14,40 +18,61 @@ _REACH = (1.0, 1.0, 1.0, 1.0, 3.0, 3.0, 10.0, 10.0, 30.0, 100.0, 100.0, 1000.0)
 
 
 class Structure(NamedTuple):
-    """Whether the Jacobians in the linear entries are the same for all particles."""
+    """What a filter may skip. The defaults assume nothing."""
 
-    shared_transition: bool = False
+    shared_transition: bool = False  # the Jacobian in the linear entries is the same everywhere
     shared_measurement: bool = False
+    linear_unmeasured: bool = False  # the measurement does not depend on the linear entries
+    diagonal_noise: bool = False  # the measurement noise is independent between entries
 
 
 @torch.no_grad()
-def probe(model: Model, steps: list[Step]) -> Structure:
-    """Evaluate the model at points near and far, and refuse a `linear` claim that they disprove."""
-    if not model.linear:
-        return Structure(True, True)
-    found = [_probe_step(model, step) for step in steps]
-    return Structure(*map(all, zip(*found, strict=True)))
+def probe(model: Model, steps: list[Step], linear: bool) -> Structure:
+    """Evaluate the model at points near and far, and refuse a `linear` claim that they disprove.
+
+    The linear structure is probed only if `linear` is set.
+    """
+    for step in steps:
+        check_noise(model, model.initial_mean.expand(_runs(step), 1, -1), step)
+    found = [_probe_step(model, step) for step in steps if linear and model.linear] or [Structure()]
+    structure = Structure(*map(all, zip(*found, strict=True)))
+    return structure._replace(diagonal_noise=_has_diagonal_noise(model))
+
+
+def _runs(step: Step) -> int:
+    return max(len(field) for field in step[1:] if field is not None)
+
+
+def _has_diagonal_noise(model: Model) -> bool:
+    name = "_observation_cov_root"
+    root = getattr(model, name)
+    if parametrize.is_parametrized(model, name):
+        may_change = learned_form(model, name) == "full"
+    else:
+        may_change = root.requires_grad
+    fixed = not (may_change or model._overrides("observation_noise"))
+    return fixed and torch.equal(root, root.diagonal().diag())
 
 
 def _probe_step(model: Model, step: Step) -> Structure:
-    runs = max(len(field) for field in step[1:] if field is not None)
+    runs = _runs(step)
     points, moved = (x.expand(runs, -1, -1) for x in _points(model))
-    transition = (model.transition, model.transition_jacobian, model.state_size)
-    measurement = (model.observe, model.observation_jacobian, model.observation_size)
-    shared_transition = _check_affine(model, "transition", *transition, points, moved, step)
+    shared_transition = _probe_function(model, "transition", points, moved, step)
     if model._overrides("process_noise"):
         here, there = model.process_noise(points, step), model.process_noise(moved, step)
         _check_unchanged(model, "process_noise", here, there)
     if model._gaussian:
-        shared = _check_affine(model, "observe", *measurement, points, moved, step)
-        return Structure(shared_transition, shared)
+        shared = _probe_function(model, "observe", points, moved, step)
+        observe = _at(model.observe, step)
+        unmeasured = not (branches(observe, points) or depends_on(observe, points, model.linear))
+        return Structure(shared_transition, shared, unmeasured)
     with torch.random.fork_rng([points.device] if points.is_cuda else []):
         # A distribution cannot be sampled at a point where the model is not defined.
         centre = model.initial_mean.expand(runs, 1, -1)
         example = model.likelihood(centre, step).sample()
     here, there = (model.likelihood(x, step).log_prob(example) for x in (points, moved))
     _check_unchanged(model, "likelihood", here, there)
-    return Structure(shared_transition, True)
+    return Structure(shared_transition, True, True)
 
 
 def _points(model: Model) -> tuple[Tensor, Tensor]:
@@ -65,20 +90,18 @@ def _points(model: Model) -> tuple[Tensor, Tensor]:
     return points, moved
 
 
-def _check_affine(
-    model: Model,
-    name: str,
-    function: Callable[[Tensor, Step], Tensor],
-    derivative: Callable[[Tensor, Step], Tensor],
-    size: int,
-    points: Tensor,
-    moved: Tensor,
-    step: Step,
-) -> bool:
+def _at(method: Callable[[Tensor, Step], Tensor], step: Step) -> Callable[[Tensor], Tensor]:
+    return lambda x: method(x, step)
+
+
+def _probe_function(model: Model, name: str, points: Tensor, moved: Tensor, step: Step) -> bool:
     """Refuse a function that is not affine in the linear entries; say if its matrix is shared."""
+    form = "transition_jacobian" if name == "transition" else "observation_jacobian"
+    size = model.state_size if name == "transition" else model.observation_size
+    function, derivative = _at(getattr(model, name), step), _at(getattr(model, form), step)
     both = torch.cat([points, moved], 1)
-    here, there = require_output(name, function(both, step), both, size).chunk(2, 1)
-    slopes = batched(f"the Jacobian of {name}", derivative(both, step), both, size, both.shape[-1])
+    here, there = require_output(name, function(both), both, size).chunk(2, 1)
+    slopes = batched(form, derivative(both), both, size, both.shape[-1])
     slope, other = slopes.expand(*both.shape[:2], -1, -1)[..., model.linear].chunk(2, 1)
     start, end = points[..., None, model.linear], moved[..., None, model.linear]
 
@@ -95,9 +118,9 @@ def _check_affine(
             f"{int(wrong.nonzero()[0, -1])} of {name} is not affine in those entries, or its "
             "Jacobian is wrong"
         )
-    typical = slope.nanmedian(1, keepdim=True).values
-    differs = (slope - typical).abs() > 16 * eps * typical.abs()
-    return bool(typical.isfinite().all() and not differs.any())
+    if branches(derivative if model._overrides(form) else function, points):
+        return False
+    return not depends_on(lambda x: derivative(x)[..., model.linear], points, model.nonlinear)
 
 
 def _check_unchanged(model: Model, name: str, here: Tensor, there: Tensor) -> None:

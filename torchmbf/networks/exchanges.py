@@ -28,8 +28,7 @@ class KalmanToParticles(Exchange):
             return None
         if not recursion.model._overrides("process_noise"):
             # Then the weights are equal if the update changed nothing, or if `A` is shared.
-            shared = transition.shared and all(e in recursion.model.linear for e in entries)
-            if shared or source.filtered is None or not source._received:
+            if transition.is_shared(entries) or source.filtered is None or not source._received:
                 return None
 
         x, _ = node._complete(current(recursion.messages[self.target]).values, nuisance, recursion)

@@ -57,6 +57,8 @@ class Network(Filter):
             names = ", ".join(f"{entry} ({model.state_names[entry]})" for entry in missing)
             raise ValueError(f"the nodes must cover the state, but none holds the entries {names}")
         for block in exchanges:
+            if not isinstance(block, Exchange):
+                raise TypeError(f"exchanges must be Exchange blocks; got {block!r}")
             if unknown := {block.source, block.target} - set(own):
                 raise ValueError(
                     f"{type(block).__name__} names {unknown.pop()!r}, which is no node"

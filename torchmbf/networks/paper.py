@@ -69,7 +69,7 @@ class SDBF(_Dual):
     """
 
     def _kalman_node(self, model: Model) -> KalmanNode:
-        if not model.linear:
+        if model._gaussian and not model.linear:
             raise ValueError("SDBF needs a model with linear entries; use BootstrapPF or DBF")
         return KalmanNode(model.linear, plug_in=True)
 

@@ -75,6 +75,8 @@ class ParticleNode(Node):
         given: list[Any] = list(entries)
         blocks = given if given and isinstance(given[0], Sequence) else [given]
         self.blocks = tuple(tuple(block) for block in blocks)
+        if not all(self.blocks):
+            raise ValueError(f"a node and each of its blocks need some entries; got {given}")
         self.entries = sum(self.blocks, ())
         self.num_particles = require_count("num_particles", num_particles)
         self.num_draws = max(1, round(num_particles / 3))
@@ -129,7 +131,13 @@ class ParticleNode(Node):
 
     def _refine(self, messages: Messages, recursion: Recursion) -> None:
         filtered, draws = messages.measured, recursion._context.draws
+        shape = current(messages).log_weights.shape
         for log_weights in messages._received:
+            if log_weights.shape != shape:
+                raise ValueError(
+                    f"an exchange must return log-weights of shape {list(shape)} for a particle "
+                    f"node, but returned {list(log_weights.shape)}"
+                )
             filtered = rules.weigh(filtered, log_weights.repeat_interleave(len(self.blocks), 0))[0]
         messages.filtered, messages._received = filtered, []
         weights = filtered.log_weights.exp()

@@ -40,6 +40,7 @@ class Messages:
         self.resampled: Any = None
         self.following: Any = None
         self._received: list[Any] = []
+        self._refined = False
         self._evidence: Report = {}
         self._move: Any = None
 
@@ -132,6 +133,7 @@ class Recursion:
         """First measurement update: multiply each node's prediction by the likelihood."""
         for name in names:
             self._node(name)._measure(self.messages[name], self)
+            self.messages[name]._refined = False
 
     def exchange(self, *targets: str) -> None:
         """Run the blocks that lead to these nodes. Their results replace any earlier ones."""
@@ -142,6 +144,7 @@ class Recursion:
             if not all(isinstance(result, wanted) for result in received):
                 raise TypeError(f"an exchange to {name!r} must return a {wanted.__name__} or None")
             self.messages[name]._received = received
+            self.messages[name]._refined &= not received
 
     def refine(self, *names: str) -> None:
         """Second measurement update, by the pseudo-measurements. Particle nodes then resample."""
@@ -150,12 +153,13 @@ class Recursion:
             if self.messages[name].measured is None:
                 raise ValueError(f"the schedule must measure {name!r} before it refines it")
             node._refine(self.messages[name], self)
+            self.messages[name]._refined = True
 
     def advance(self, *names: str) -> None:
-        """Time update: predict each node's entries of the next state."""
+        """Time update: predict each node's entries of the next state, refining it first if due."""
         for name in names:
             node = self._node(name)
-            if self.messages[name].filtered is None:
+            if not self.messages[name]._refined:
                 self.refine(name)
             node._advance(self.messages[name], self)
 
