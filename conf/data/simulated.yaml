@@ -1,2 +1,2 @@
-runs: 200
+runs: 100
 steps: null # the model's own

@@ -67,10 +67,17 @@ def test_a_run_leaves_numbers_pictures_and_events(command):
     assert "adaptive_dbf on agent: 8 runs of 6 steps" in done.out
     assert done.err == ""
     events = EventAccumulator(str(done.folder)).Reload()
-    assert events.Scalars("result/rmse")[0].value == pytest.approx(values["rmse"])
+    assert events.Scalars("main/rmse")[0].value == pytest.approx(values["rmse"])
     curve = [event.value for event in events.Scalars("step/rmse")]
     assert np.sqrt(np.mean(np.square(curve))) == pytest.approx(values["rmse"])
-    followed = {"rmse_bound", "nees", "nis", "coverage", "ess", "particle_share"}
+    followed = {
+        "rmse_nonlinear_bound (m per s)",
+        "nees",
+        "nis",
+        "coverage",
+        "ess",
+        "particle_share",
+    }
     assert {f"step/{name}" for name in followed} <= set(events.Tags()["scalars"])
     for name in ("estimate", "rmse", "consistency"):
         assert name in events.Tags()["images"]

@@ -9,6 +9,8 @@ from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
 _MOST_POINTS = 500
+# At first the HParams tab shows only the five metrics whose tags come first in the alphabet.
+_MAIN = ("rmse", "nees", "divergence", "log_likelihood", "seconds")
 
 
 def fresh_writer(folder: Path) -> SummaryWriter:
@@ -29,14 +31,19 @@ def add_result(
     events = writer._get_file_writer()
     events.add_summary(start)
     for name, value in values.items():
-        writer.add_scalar(f"result/{name}", value, 0)
+        writer.add_scalar(f"{'main' if name in _MAIN else 'other'}/{name}", value, 0)
     events.add_summary(end)
 
 
-def add_curves(writer: SummaryWriter, curves: Mapping[str, Tensor]) -> None:
-    """Log each curve `[T]` against the step, thinned if it is long."""
+def add_curves(
+    writer: SummaryWriter, curves: Mapping[str, Tensor], units: Mapping[str, str]
+) -> None:
+    """Log each curve `[T]` against the step, thinned if it is long, with its unit in its tag."""
     for name, curve in curves.items():
+        # A slash would open another group of charts.
+        unit = units.get(name.removesuffix("_bound"), "").replace("/", " per ")
+        tag = f"step/{name} ({unit})" if unit else f"step/{name}"
         steps = curve.isfinite().nonzero()[:, 0]
         steps = steps[:: max(1, -(-len(steps) // _MOST_POINTS))]
         for step, value in zip(steps.tolist(), curve[steps].tolist(), strict=True):
-            writer.add_scalar(f"step/{name}", value, step)
+            writer.add_scalar(tag, value, step)

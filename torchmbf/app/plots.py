@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torchmbf.app.canvas import panels
-from torchmbf.app.scores import LEVEL, judged_entries
+from torchmbf.app.scores import LEVEL
 from torchmbf.app.terminal import printable
 from torchmbf.metrics import chi_squared_band
 from torchmbf.models.model import Model
@@ -55,7 +55,7 @@ def estimate(title: str, model: Model, example: Example) -> Figure:
             panel.fill_between(moments, *band, alpha=0.25, label="± 2 deviations")
         _draw_truth(panel, moments, truth[:, entry], "truth")
         panel.set_xlabel("step" if example.times is None else "time (s)")
-        panel.set_ylabel(labelled(model, model.state_names[entry], [entry]))
+        panel.set_ylabel(_labelled(model, model.state_names[entry], [entry]))
     axes[0].legend()
     return figure
 
@@ -64,7 +64,7 @@ def errors(title: str, model: Model, curves: Mapping[str, Tensor]) -> Figure | N
     """Each RMSE over the steps, above its Cramér-Rao bound."""
     parts = {"rmse_linear": model.linear, "rmse_nonlinear": model.nonlinear}
     positions = sum(model.positions, ())
-    if "rmse_position" in judged_entries(model) and positions not in parts.values():
+    if positions and positions not in parts.values():
         parts["rmse_position"] = positions
     parts = {name: entries for name, entries in parts.items() if name in curves}
     if not parts:
@@ -74,7 +74,7 @@ def errors(title: str, model: Model, curves: Mapping[str, Tensor]) -> Figure | N
         _draw_curve(panel, curves[name], label="RMSE")
         if f"{name}_bound" in curves:
             _draw_curve(panel, curves[f"{name}_bound"], "k--", label="Cramér-Rao bound")
-        panel.set_ylabel(labelled(model, f"RMSE, {name.removeprefix('rmse_')} entries", entries))
+        panel.set_ylabel(_labelled(model, f"RMSE, {name.removeprefix('rmse_')} entries", entries))
         _widen_scale(panel, torch.cat([curves[name], curves.get(f"{name}_bound", curves[name])]))
         panel.legend()
     return figure
@@ -104,10 +104,25 @@ def consistency(
     return figure
 
 
-def labelled(model: Model, text: str, entries: Sequence[int]) -> str:
-    """An axis label, with the unit if the entries share one."""
+def rmse_units(model: Model) -> dict[str, str]:
+    """The unit of each RMSE; empty where its entries do not share one."""
+    positions = sum(model.positions, ())
+    return {
+        "rmse": _unit(model, positions if len(model.positions) > 1 else range(model.state_size)),
+        "rmse_position": _unit(model, positions),
+        "rmse_linear": _unit(model, model.linear),
+        "rmse_nonlinear": _unit(model, model.nonlinear),
+    }
+
+
+def _unit(model: Model, entries: Sequence[int]) -> str:
     units = {model.state_units[entry] for entry in entries}
-    return f"{text} ({units.pop()})" if len(units) == 1 and all(units) else text
+    return units.pop() if len(units) == 1 else ""
+
+
+def _labelled(model: Model, text: str, entries: Sequence[int]) -> str:
+    unit = _unit(model, entries)
+    return f"{text} ({unit})" if unit else text
 
 
 def _draw_map(
@@ -122,8 +137,8 @@ def _draw_map(
     if isinstance(sensors, Tensor) and sensors.dim() == 2 and sensors.shape[1] >= 2:
         panel.plot(*sensors.detach().cpu().T[:2], "^", color="C1", markersize=4, label="sensors")
     x, y = tracks[0]
-    panel.set_xlabel(labelled(model, model.state_names[x], [x]))
-    panel.set_ylabel(labelled(model, model.state_names[y], [y]))
+    panel.set_xlabel(_labelled(model, model.state_names[x], [x]))
+    panel.set_ylabel(_labelled(model, model.state_names[y], [y]))
     panel.set_aspect("equal", adjustable="datalim")
     panel.legend(fontsize="small")
 
@@ -137,7 +152,7 @@ def _draw_truth(panel: Any, x: Tensor, y: Tensor, label: str | None) -> None:
 def _draw_curve(panel: Any, curve: Tensor, *style: str, label: str) -> None:
     steps = curve.isfinite().nonzero()[:, 0]
     steps = steps[_thinned(len(steps))]
-    panel.plot(steps, curve[steps], *style, label=label)
+    panel.plot(steps, curve[steps], *style, label=label, marker="." if len(steps) < 4 else "")
     panel.set_xlabel("step")
 
 

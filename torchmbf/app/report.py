@@ -76,7 +76,7 @@ def write(cfg: DictConfig, hydra: DictConfig, folder: Path, outcome: Outcome) ->
     with board.fresh_writer(folder) as writer:
         headline = {name: values[name] for name in _HEADLINE if values.get(name) is not None}
         board.add_result(writer, _hyperparameters(cfg, hydra, outcome), headline)
-        board.add_curves(writer, outcome.curves)
+        board.add_curves(writer, outcome.curves, plots.rmse_units(model))
         for name, figure in figures.items():
             (folder / f"{name}.png").unlink(missing_ok=True)
             if figure is not None:

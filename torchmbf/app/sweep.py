@@ -17,11 +17,14 @@ _SHOWN = (
     "rmse_nonlinear",
     "mean_error",
     "nees",
+    "nees_infinite",
     "divergence",
+    "failed_runs",
     "log_likelihood",
     "seconds",
     "flops",
 )
+_CAVEATS = ("nees_infinite", "failed_runs")  # Shown only if some job has them.
 
 
 class SweepWatcher(Callback):
@@ -50,9 +53,10 @@ def conclude(config: DictConfig, launch: str) -> bool:
 
         experiment = OmegaConf.select(config, "experiment.name")
         shown = OmegaConf.select(config, "experiment.columns", default=_SHOWN)
+        shown = [name for name in shown if name not in _CAVEATS or any(r.get(name) for r in rows)]
         print(f"\n{terminal.table(rows, [*jobs[0][0].settings, *shown])}\n")
         summary.write(folder, rows, list(jobs[0][0].settings), experiment)
-        print(f"Results are in {folder}; see them with: tensorboard --logdir {folder}")
+        print(f"The table is summary.csv; for the curves: tensorboard --logdir {folder}")
     failures: dict[str, list[str]] = {}
     for record, path in jobs:
         if record.error is not None:
