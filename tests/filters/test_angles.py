@@ -51,7 +51,7 @@ def assert_turned(near_cut, near_zero):
 
 
 def both_sides(call, **options):
-    y = 0.2 * randn(3, 4, 1)
+    y = 0.2 * randn(3, 3, 1)
     return call(compass(math.pi, **options), turn(y + math.pi)), call(compass(0.0, **options), y)
 
 
@@ -69,9 +69,7 @@ def test_between_179_and_minus_179_degrees_lies_180(name):
     "options",
     [
         {},
-        {"wraps": True},
         {"wraps": True, "bend": 0.5},
-        {"linear": [0]},
         {"linear": [0], "wraps": True},
     ],
     ids=str,

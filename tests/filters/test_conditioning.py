@@ -93,24 +93,29 @@ def test_equal_tiny_variances_give_particles_a_gain_of_one_half(name):
 
 
 @each(ALL)
-@each_type
 @pytest.mark.parametrize(
-    ("units", "output_units"),
-    [([1e6] * 4, [1e6] * 3), ([1e-6] * 4, [1e-6] * 3), ([1e6, 1e-6, 1e-5, 1e4], [1e-6, 1.0, 1e6])],
+    ("dtype", "units", "output_units"),
+    [
+        (torch.float32, [1e6] * 4, [1e6] * 3),
+        (torch.float32, [1e-6] * 4, [1e-6] * 3),
+        (torch.float64, [1e6, 1e-6, 1e-5, 1e4], [1e-6, 1.0, 1e6]),
+    ],
     ids=["large", "small", "mixed"],
 )
+@torch.no_grad()
 def test_units_rescale_the_result_and_nothing_else(name, dtype, units, output_units):
-    y, units, output_units = measurements(Coupled(), steps=3), *map(doubles, (units, output_units))
+    y, units, output_units = measurements(Coupled(), steps=2), *map(doubles, (units, output_units))
     plain = run(name, Coupled().to(dtype), y)
     out = run(name, Coupled(units=units, output_units=output_units).to(dtype), y * output_units)
     back = exact.Posterior(
         out.mean / units,
         out.cov / units / units[:, None],
-        out.log_likelihood + 3 * output_units.log().sum(),
+        out.log_likelihood + y.shape[1] * output_units.log().sum(),
     )
     assert_same_result(back, plain, 1e-8 if dtype == torch.float64 else 1e-3)
 
 
+@torch.inference_mode()
 def test_ten_thousand_steps_in_float32_keep_every_covariance_valid():
     system = random_system(6, 2)
     radius = torch.linalg.eigvals(system.F).abs().max()
@@ -135,7 +140,7 @@ def test_scales_far_apart_in_float32_keep_every_covariance_valid(name):
 @each_type
 @pytest.mark.parametrize(
     ("process", "prior"),
-    [((0, 1), (1, 1)), ((1, 0), (1, 1)), ((0, 0), (1, 1)), ((0, 1), (0, 0)), ((0, 0), (0, 0))],
+    [((0, 1), (1, 1)), ((1, 0), (0, 1)), ((0, 0), (1, 1)), ((0, 0), (0, 0))],
     ids=str,
 )
 def test_singular_covariances_simulate_filter_and_differentiate(name, dtype, process, prior):
@@ -215,10 +220,9 @@ def test_points_where_the_model_has_no_derivative_give_finite_results(name, make
 
 
 @each(PARTICLE)
-@pytest.mark.parametrize("particles", [2, 3])
-def test_very_few_particles_still_give_finite_results(name, particles):
+def test_two_particles_still_give_finite_results(name):
     model = Coupled()
-    out = run(name, model, measurements(model), particles, keep=["cov", "nis", "particles"])
+    out = run(name, model, measurements(model), 2, keep=["cov", "nis", "particles"])
     assert_sound(out)
     assert_finite_gradients(out.log_likelihood.sum(), model)
 

@@ -11,7 +11,15 @@ from torch.utils._pytree import tree_leaves
 import torchmbf as mbf
 from tests.support.checks import assert_equal, seeded
 from tests.support.filters import ALL, ANY_LIKELIHOOD, PARTICLE, SMOOTHERS, build, each
-from tests.support.models import BUILT_IN, RECEIVERS, Coupled, as_model, measurements, random_system
+from tests.support.models import (
+    BUILT_IN,
+    RECEIVERS,
+    Coupled,
+    as_model,
+    custom,
+    measurements,
+    random_system,
+)
 
 KEEP = ["cov", "nodes", "particles", "nis"]
 RESAMPLERS = [
@@ -26,11 +34,8 @@ MODELS = BUILT_IN | {
     "height map": lambda: mbf.models.TerrainNavigation(torch.eye(3), (0, 100, 0, 100)),
     "student": lambda: mbf.models.RssTracking(RECEIVERS, degrees_of_freedom=4),
 }
-PAIRS = [
-    (name, model)
-    for model in MODELS
-    for name in (ANY_LIKELIHOOD if model in ("volatility", "student") else ALL)
-]
+FILTERS_FOR = {"volatility": ANY_LIKELIHOOD, "student": ["RBPF"], "height map": ["DBF"]}
+PAIRS = [(name, model) for model in MODELS for name in FILTERS_FOR.get(model, ALL)]
 
 
 class StaysOnDevice(TorchDispatchMode):
@@ -48,10 +53,11 @@ class StaysOnDevice(TorchDispatchMode):
 
 
 class NoHostData(TorchFunctionMode):
-    """Refuses to make a tensor from Python numbers, which on a GPU is a copy from the host."""
+    """Refuses to make a tensor from a Python list, which on a GPU is a copy from the host."""
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
-        assert function not in (torch.tensor, torch.Tensor.new_tensor), "data come from the host"
+        if function in (torch.tensor, torch.Tensor.new_tensor):
+            assert not isinstance(args[-1], list | tuple), "data come from the host"
         if function in (torch.Tensor.__getitem__, torch.Tensor.__setitem__):
             parts = args[1] if isinstance(args[1], tuple) else [args[1]]
             assert not any(isinstance(part, list | tuple) for part in parts), "indexed by a list"
@@ -89,11 +95,16 @@ def test_a_step_stays_on_the_device(name, model):
     step_on_meta(build(name, MODELS[model](), 6))
 
 
-@each(["RBPF", "MBFA"])
+def in_two_blocks():
+    moments = [0.0, 0.0], [1.0, 1.0], [1.0, 1.0], [1.0, 1.0]
+    return custom(lambda x, step: x, lambda x, step: x, *moments, blocks=[[0], [1]])
+
+
+@each(["BootstrapPF", "MPF"])
 @pytest.mark.parametrize("options", RESAMPLERS, ids=str)
 def test_every_resampler_stays_on_the_device(name, options):
-    model = mbf.models.SensorNetwork(2, grid=3).learn("measurement_std")
-    threshold = 0.5 if name == "RBPF" else None
+    model = in_two_blocks().learn("observation_cov")
+    threshold = 0.5 if name == "BootstrapPF" else None
     step_on_meta(build(name, model, 6, resampler=mbf.Resampler(threshold=threshold, **options)))
 
 

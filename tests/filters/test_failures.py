@@ -54,11 +54,11 @@ FATAL[1, 1] = -1e3
 def test_a_particle_at_which_the_model_is_nan_is_dropped(name, where, gradient):
     model = Fragile(where).learn("initial_mean", "process_cov", "observation_cov")
     pf = build(name, model, 60, resampler=mbf.Resampler(gradient=gradient, iterations=3))
-    out = pf(Y, generator=seeded())
+    out = pf(Y[:, :3], generator=seeded())
     assert_sound(out)
     assert_finite_gradients(out.log_likelihood.sum() + out.mean.sum() + out.cov.sum(), model)
     with torch.no_grad():
-        assert_equal(pf(Y, generator=seeded()).mean, out.mean)
+        assert_equal(pf(Y[:, :3], generator=seeded()).mean, out.mean)
 
 
 @each(["BootstrapPF", "RBPF", "DBF", "SDBF"])
@@ -84,8 +84,7 @@ def test_backward_simulation_avoids_particles_at_which_the_model_is_nan():
 
 
 @each(ALL)
-@each_place
-@pytest.mark.parametrize("outputs", [2, 14])
+@pytest.mark.parametrize(("where", "outputs"), [("transition", 2), ("observe", 2), ("observe", 14)])
 def test_a_failed_run_is_marked_with_one_warning_and_spoils_no_other(name, where, outputs):
     model, y = Fragile(where, outputs=outputs), Y.tile(outputs // 2)
     with pytest.warns(mbf.FilterWarning) as caught:

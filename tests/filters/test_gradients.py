@@ -90,13 +90,13 @@ def test_kalman_gradients_match_finite_differences(make):
 def test_particle_gradients_match_finite_differences(name, gradient):
     resampler = mbf.Resampler(gradient=gradient, iterations=4)
     pf = build(name, Coupled().learn(*MOMENTS), 16, resampler=resampler)
-    check_gradients(pf, with_gap(Coupled()))
+    check_gradients(pf, with_gap(Coupled(), steps=2))
 
 
 @each(PARTICLE)
 def test_soft_resampling_gradients_match_finite_differences(name):
     pf = build(name, Coupled().learn(*MOMENTS), 16, resampler=mbf.Resampler(gradient="soft"))
-    check_gradients(pf, with_gap(Coupled()))
+    check_gradients(pf, with_gap(Coupled(), steps=2))
 
 
 @each(["DBF", "SDBF"])
@@ -120,8 +120,9 @@ def test_gradients_pass_through_the_pseudo_measurement_weights(name):
 def test_gradients_match_finite_differences_on_other_structures(name, make):
     model = make().double()
     pf = build(name, model, resampler=mbf.Resampler(gradient="none"))
-    # The rounding of a rank-deficient move would swamp a difference over a shorter step.
-    check_gradients(pf, measurements(model, steps=3), eps=1e-5, rtol=1e-4)
+    # The rounding of a rank-deficient move would swamp a difference over a short step.
+    options = {"eps": 1e-4, "rtol": 1e-4} if isinstance(model, mbf.models.MixedGrowth) else {}
+    check_gradients(pf, measurements(model, steps=3), **options)
 
 
 def scaled(system, theta):

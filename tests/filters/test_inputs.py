@@ -7,9 +7,9 @@ import torch
 import torchmbf as mbf
 from tests.support.checks import assert_same_result
 from tests.support.filters import ALL, PARTICLE, build, each, run
-from tests.support.models import Coupled, measurements
+from tests.support.models import measurements
 
-MODEL = Coupled().float()
+MODEL = mbf.models.DampedAgent(initial_mean=(1.0, 1.0, 0.0, 1.0))
 Y = measurements(MODEL, runs=2, steps=5)
 
 
@@ -37,7 +37,7 @@ def test_observations_of_another_shape_are_refused_with_both_shapes(name, y):
         lambda y: y.mT.contiguous().mT,
     ],
 )
-@each(["EKF", "DBF"])
+@each(["EKF", "BootstrapPF"])
 def test_other_types_are_converted_and_never_truncate_the_result(name, convert):
     y = Y.round()
     out = run(name, MODEL, convert(y))

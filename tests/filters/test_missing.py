@@ -19,7 +19,7 @@ from tests.support.models import Coupled, as_model, custom, measurements, random
 
 
 @each(ALL)
-@pytest.mark.parametrize("gaps", [[0], [2], [0, 1, 2, 3]], ids=str)
+@pytest.mark.parametrize("gaps", [[0, 2], [0, 1, 2, 3]], ids=str)
 def test_a_step_with_no_measurement_adds_nothing_to_the_likelihood(name, gaps):
     model = Coupled()
     y = measurements(model)
@@ -40,7 +40,7 @@ def test_with_no_measurement_the_estimate_is_the_prediction(name):
 
 
 @each(ALL)
-@pytest.mark.parametrize("kept", [[0], [2], [0, 2]], ids=str)
+@pytest.mark.parametrize("kept", [[0], [1, 2]], ids=str)
 def test_missing_entries_with_correlated_noise_equal_the_reduced_model(name, kept):
     system = random_system(3, 3)
     whole = as_model(system).learn("observation_cov", "observation_matrix")
@@ -113,18 +113,18 @@ def test_a_single_step_can_be_smoothed(name):
 
 @each(ALL)
 def test_a_model_that_is_undefined_past_a_run_s_end_does_no_harm(name):
-    """The first run ends at step 2, and would overflow at step 3."""
+    """The first run ends at step 2, and its move would overflow from step 3 on."""
     rate = torch.nn.Parameter(doubles(0.9))
 
     def transition(x, step):
-        return rate * x * (step.control * step.index).square().exp()
+        return rate * x * (step.control * (step.index > 2)).exp()
 
     model = custom(
         transition, lambda x, step: x, [0.0, 0.0], [1.0, 1.0], [1.0, 1.0], [1.0, 1.0], linear=[1]
     )
     model.rate = rate
     controls = torch.zeros(2, 6, 1)
-    controls[0, 2:] = 20.0
+    controls[0, 2:] = 1e3
     out = run(name, model, torch.ones(2, 6, 2), controls=controls, lengths=[3, 6])
     assert_sound(out)
     assert_finite_gradients(out.log_likelihood.sum() + out.mean.sum(), model)

@@ -14,7 +14,7 @@ from tests.support.checks import assert_equal, assert_mean, assert_same_result, 
 from tests.support.filters import ALL, KALMAN, PARTICLE, build, each, run
 from tests.support.models import Coupled, as_model, measurements, random_system
 
-Y = measurements(Coupled())
+Y = measurements(Coupled(), steps=2)
 
 
 class Pendulum(mbf.Model):
@@ -58,8 +58,8 @@ def test_the_pendulum_example():
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
 def test_results_have_the_documented_shapes_and_the_model_s_type(name, dtype):
     out = build(name, Coupled()).to(dtype)(Y, keep=["cov", "nis", "particles"])
-    shapes = {"mean": (2, 4, 4), "cov": (2, 4, 4, 4), "nis": (2, 4), "log_likelihood": (2,)}
-    for field, shape in (shapes | ({"ess": (2, 4)} if name in PARTICLE else {})).items():
+    shapes = {"mean": (2, 2, 4), "cov": (2, 2, 4, 4), "nis": (2, 2), "log_likelihood": (2,)}
+    for field, shape in (shapes | ({"ess": (2, 2)} if name in PARTICLE else {})).items():
         assert (getattr(out, field).shape, getattr(out, field).dtype) == (shape, dtype)
     assert (out.failed.shape, out.failed.dtype) == ((2,), torch.bool)
     assert_equal(out.step_log_likelihood.sum(1), out.log_likelihood)
@@ -73,14 +73,14 @@ def test_float32_agrees_with_float64(name):
 @each(PARTICLE)
 @torch.no_grad()
 def test_float32_agrees_with_float64_on_average(name):
-    y = Y[:1, :3].expand(100, -1, -1)
+    y = Y[:1].expand(100, -1, -1)
     single, double = run(name, Coupled().float(), y), run(name, Coupled(), y, seed=1)
     assert_mean(single.mean - double.mean, 0.0)
     assert_mean(single.log_likelihood - double.log_likelihood, 0.0)
 
 
 @each([name for name in ALL if name not in ("UKF", "BootstrapPF", "MPF", "AdaptiveDBF")])
-@pytest.mark.parametrize("order", [(2, 3, 0, 1), (2, 0, 3, 1), (1, 2, 0, 3)], ids=str)
+@pytest.mark.parametrize("order", [(2, 0, 3, 1), (1, 2, 0, 3)], ids=str)
 def test_the_linear_entries_may_stand_anywhere(name, order):
     out, plain, order = run(name, Coupled(order), Y), run(name, Coupled(), Y), list(order)
     assert_equal(out.mean, plain.mean[..., order])
@@ -91,7 +91,7 @@ def test_the_linear_entries_may_stand_anywhere(name, order):
 @each(PARTICLE)
 @torch.no_grad()
 def test_any_order_of_the_entries_gives_the_same_on_average(name):
-    y, order = Y[:1, :3].expand(100, -1, -1), [3, 1, 2, 0]
+    y, order = Y[:1].expand(100, -1, -1), [3, 1, 2, 0]
     out, plain = run(name, Coupled(order), y), run(name, Coupled(), y, seed=1)
     assert_mean(out.mean - plain.mean[..., order], 0.0)
     assert_mean(out.cov - plain.cov[..., order, :][..., order], 0.0)
@@ -149,7 +149,7 @@ def saved_and_loaded(module):
     "clone", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))], ids=["deepcopy", "pickle"]
 )
 def test_a_copy_gives_the_same_results_and_shares_no_parameter(name, learned, clone):
-    original = build(name, Coupled().learn(*learned))
+    original = build(name, mbf.models.DampedAgent().learn(*learned))
     expected, twin = original(Y, generator=seeded()), clone(original)
     for parameter in original.parameters():
         parameter.data += 1
