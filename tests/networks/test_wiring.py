@@ -219,7 +219,6 @@ WHOLE = {"k": KalmanNode(range(4)), "p": ParticleNode([2, 3])}
         ({}, [], "cover the state"),
         ({"k": KalmanNode(range(5))}, [], "node 'k'.*0 to 3"),
         ({"p": ParticleNode([[0, 1], [1, 2, 3]])}, [], "node 'p'.*distinct"),
-        ({"p": ParticleNode([[0, 1, 2, 3], []])}, [], "node 'p'"),
         (WHOLE | {"e": KalmanNode([])}, [], "node 'e'"),
         ({"a/b": KalmanNode(range(4))}, [], "node 'a/b'"),
         ([KalmanNode(range(4))], [], "nodes must be a dict"),
@@ -254,9 +253,10 @@ def test_a_schedule_that_cannot_work_is_refused(schedule, cause):
         (lambda: mbf.DBF(Coupled(), resampler=mbf.Resampler(threshold=0.5)), "threshold"),
         (lambda: mbf.DBF(Coupled(), iterations=0), "iterations"),
         (lambda: mbf.SDBF(Coupled(linear=[])), "linear entries"),
+        (lambda: ParticleNode([[0, 1, 2, 3], []]), "blocks need some entries"),
         (lambda: mbf.MPF(Coupled(), 1), "num_particles.*at least 2"),
     ],
 )
-def test_settings_that_the_paper_s_networks_cannot_take_are_refused(make, cause):
+def test_impossible_settings_are_refused(make, cause):
     with pytest.raises(ValueError, match=cause):
         make()
