@@ -181,10 +181,6 @@ def test_a_height_map_is_interpolated_and_continues_at_its_edge():
     assert_equal(model.observe(x, at())[:, 0], ground(x[:, 2].clamp(min=-1), x[:, 3]), 1e-6)
 
 
-def test_a_single_receiver_still_leaves_the_position_uncertain():
-    assert mbf.models.RssTracking([[3.0, 4.0]]).initial_cov[2, 2] > 0
-
-
 def test_receivers_in_map_coordinates_keep_their_precision_in_float64():
     sensors = doubles([[5e5 + 0.11, 5e6 + 0.22], [5e5 + 20.33, 5e6 + 9.44]])
     assert_equal(mbf.models.RssTracking(sensors).double().sensors, sensors, 1e-12)
@@ -199,6 +195,7 @@ def test_receivers_in_map_coordinates_keep_their_precision_in_float64():
         (lambda: mbf.models.MixedGrowth(coupling=(1.0, 2.0)), "coupling"),
         (lambda: mbf.models.SensorNetwork(num_targets=17), "num_targets"),
         (lambda: mbf.models.RssTracking([1.0, 2.0]), "sensors"),
+        (lambda: mbf.models.RssTracking([[3.0, 4.0]]), "position_std"),
         (lambda: mbf.models.RssTracking(RECEIVERS, offset=[1.0, 2.0]), "offset"),
         (lambda: mbf.models.RssTracking(RECEIVERS, degrees_of_freedom=0), "degrees_of_freedom"),
         (lambda: mbf.models.TerrainNavigation(torch.eye(3)), "extent"),

@@ -179,7 +179,7 @@ def test_custom_log_weights_multiply_the_particles_weights():
     ids=["type", "rank", "size"],
 )
 def test_an_exchange_that_returns_the_wrong_thing_is_refused(answer):
-    with pytest.raises((TypeError, ValueError), match="exchange to 'p'"):
+    with pytest.raises((TypeError, ValueError), match=r"an exchange.* must return"):
         result(cloud_with(Returning("p", answer)))
 
 
