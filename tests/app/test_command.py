@@ -106,6 +106,19 @@ def test_a_seed_fixes_the_result(command):
     assert errors[0] == errors[1] != errors[2]
 
 
+def test_nothing_compiles_while_the_clock_runs(command, monkeypatch):
+    events, compile, timed = [], mbf.Filter.compile, runner.Runner._timed
+
+    def backend(graph, inputs):
+        events.append("compile")
+        return graph
+
+    monkeypatch.setattr(mbf.Filter, "compile", lambda self: compile(self, backend=backend))
+    monkeypatch.setattr(runner.Runner, "_timed", lambda *x: events.append("time") or timed(*x))
+    command("model=volatility filter=bootstrap_pf data.runs=3 data.steps=9 compile=true").metrics()
+    assert (events[0], events[-1]) == ("compile", "time")
+
+
 def test_smoothing_lowers_the_error(command):
     line = "model=linear filter=ekf data.runs=200 data.steps=15 smooth="
     assert (

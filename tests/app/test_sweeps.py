@@ -4,6 +4,8 @@ import subprocess
 import sys
 
 import pytest
+from hydra.core.config_store import ConfigStore
+from hydra.core.plugins import Plugins
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from torchmbf.app import comparisons, evaluate
@@ -82,6 +84,13 @@ def test_a_killed_sweep_resumes_and_a_changed_one_starts_again(command, built, t
     command(f"{only_one} seed=1")
     assert len(built()) == 5
     assert len(list((done.folder / "model.spring=1").glob("events*"))) == 1
+
+
+def test_a_missing_launcher_names_its_extra(command, monkeypatch):
+    Plugins.instance()  # Installed launchers register themselves here.
+    store = ConfigStore.instance().repo["hydra"]["launcher"]
+    monkeypatch.delitem(store, "submitit_slurm.yaml", raising=False)
+    assert "extra `slurm`" in command("-m launcher=slurm").err
 
 
 @pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])

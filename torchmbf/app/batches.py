@@ -43,7 +43,7 @@ class Batch(NamedTuple):
     def opening(self, steps: int) -> "Batch":
         """The first steps of each run."""
         return self._replace(
-            observations=self.observations[:, :steps].clone(),
+            observations=self.observations[:, :steps],
             states=None,
             times=None if self.times is None else self.times[:, :steps],
             controls=None if self.controls is None else self.controls[:, :steps],

@@ -28,6 +28,7 @@ class Runner:
     ) -> None:
         self._solve = filter.smooth if smooth else filter
         self._device = filter.model.initial_mean.device
+        self._compiled = filter._compiled is not None
         self._keep, self._seed = tuple(keep), seed
         self._warmed: set[int] = set()
         self.seconds = [0.0] * repeats
@@ -76,10 +77,8 @@ class Runner:
     def _warm_up(self, batch: Batch) -> None:
         if batch.runs in self._warmed:
             return
-        opening = batch.opening(_WARM_UP_STEPS)
-        # A step that masks missing readings is compiled apart from one that does not.
-        if batch.observations.isnan().any():
-            opening.observations[0, 0] = torch.nan
+        # Only the very same inputs are sure to leave nothing for the timed call to compile.
+        opening = batch if self._compiled else batch.opening(_WARM_UP_STEPS)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FilterWarning)
             self._call(opening, 0)
