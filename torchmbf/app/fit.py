@@ -66,7 +66,8 @@ def run(cfg: DictConfig, output_dir: Path) -> None:
         "failed_training_runs": result.failed_runs,
         "skipped_steps": result.skipped_steps,
     }
-    rows = [{"parameter": name, "start": start[name], "fitted": fitted[name]} for name in fitted]
+    shown = [name for name in fitted if start[name] or fitted[name]]  # Not a matrix's fixed zeros.
+    rows = [{"parameter": name, "start": start[name], "fitted": fitted[name]} for name in shown]
     print(terminal.table(rows, ["parameter", "start", "fitted"]), end="\n\n")
     _report(cfg, output_dir, metrics, {f"parameters/{name}": x for name, x in fitted.items()})
     print(f"to use these values, add checkpoint={output_dir / 'best.ckpt'}")
