@@ -54,7 +54,7 @@ def test_simulated_data_bring_a_wrong_start_back(command, capsys, tmp_path):
 
     events = EventAccumulator(str(tmp_path / "fit")).Reload()
     assert events.Scalars("parameters/observation_cov/0_0")[0].value == 4
-    assert events.Scalars("result/rmse")[0].value == pytest.approx(metrics["rmse"])
+    assert events.Scalars("main/rmse")[0].value == pytest.approx(metrics["rmse"])
     assert events.PluginTagToContent("hparams")
 
 
