@@ -1,5 +1,6 @@
 """Compiling a filter's step."""
 
+import inspect
 import os
 import shutil
 import sys
@@ -8,6 +9,7 @@ from typing import Any
 
 import torch
 
+from torchmbf import linalg as la
 from torchmbf.filters.failures import warn
 
 # Dynamo has checked the sizes already. Short sums fuse if unrolled.
@@ -19,6 +21,10 @@ _INDUCTOR = {
 
 def compile_step(step: Callable[..., Any], options: dict[str, Any]) -> Callable[..., Any]:
     """`step` as one graph. Each batch size, type and choice of outputs compiles once."""
+    # These take and return only tensors, so the slow tracing of their Python can be skipped.
+    torch.compiler.allow_in_graph(
+        [f for f in vars(la).values() if inspect.isfunction(f) and f is not la.others]
+    )
     defaults = {
         "fullgraph": True,
         "dynamic": False,

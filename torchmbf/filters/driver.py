@@ -25,7 +25,7 @@ from torchmbf.messages.draws import Draws, check_generator, draw_keys
 from torchmbf.messages.gaussian import Gaussian, Observation
 from torchmbf.models.factors import Factor, factors
 from torchmbf.models.model import Model
-from torchmbf.models.step import Step, convert, require_shape
+from torchmbf.models.step import Step, convert, packed, require_shape
 from torchmbf.models.structure import Structure, probe
 
 _KEPT = ("cov", "nodes")
@@ -153,7 +153,7 @@ class Filter(nn.Module):
         if control is not None:
             control = convert("control", control, like)
             require_shape("control", control, {"runs": runs, "inputs": None})
-            control = control.contiguous()[:, None]
+            control = packed(control)[:, None]
         step = Step(state.count, now.to(like.dtype), interval.to(like.dtype), control)
         with _own_settings(self.model):
             if self._structure is None:
@@ -242,10 +242,11 @@ class Filter(nn.Module):
         belief = self._first_belief(inputs.initial_mean, keys[0])
         history = History(*inputs.observations.shape[:2])
         for index, (observation, step) in enumerate(inputs.steps(self.model)):
-            cut = truncate is not None and index % truncate == 0 and index > 0
-            if cut:
+            age = index % truncate if truncate else index
+            if age == 0 and index > 0:
                 belief = tree_map(Tensor.detach, belief)
-            advance = self._stepper(first=index == 0 or cut)
+            # Gradients take two steps to reach every part of the belief.
+            advance = self._stepper(first=age <= torch.is_grad_enabled())
             given = (belief, observation, step, keys[index + 1])
             if inputs.lengths is not None and index > 0 and torch.is_grad_enabled():
                 given = _replace_ended(index < inputs.lengths, inputs.lengths.argmax()[None], given)

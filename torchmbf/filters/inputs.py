@@ -6,10 +6,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchmbf import linalg as la
 from torchmbf.messages.gaussian import Observation
 from torchmbf.models.model import Model
-from torchmbf.models.step import Step, Timeline, convert, make_timeline, refuse, require_shape
+from torchmbf.models.step import (
+    Step,
+    Timeline,
+    convert,
+    make_timeline,
+    packed,
+    refuse,
+    require_shape,
+)
 
 HISTORIES = ("cov", "nodes", "particles", "nis")
 
@@ -27,7 +34,7 @@ class Inputs(NamedTuple):
         """Each step's measurement, in a layout that does not depend on the sequence's length."""
         steps = self.timeline.steps()
         for part in self.observations.split(64, 1):
-            values = part.permute(1, 2, 0).contiguous().mT[:, :, None]
+            values = packed(part.permute(1, 2, 0)).mT[:, :, None]
             if self.complete:
                 pairs: Iterable[tuple[Tensor, ...]] = zip(values.unbind())
             else:
@@ -109,7 +116,7 @@ def check_observation(model: Model, observation: Any, runs: int) -> Observation:
     require_shape(
         "observation", observation, {"runs": runs, "measurements": model.observation_size}
     )
-    return Observation(*_split_missing(la.arrange(observation[:, None])), model.observation_angles)
+    return Observation(*_split_missing(packed(observation.T).T[:, None]), model.observation_angles)
 
 
 def check_moment(name: str, value: Any, like: Tensor, runs: int) -> Tensor:

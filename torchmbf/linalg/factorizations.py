@@ -42,8 +42,10 @@ def eliminate(root: Tensor, size: int, resolution: float = 0.0) -> tuple[Tensor,
     the other rows lie at `gain·z` from theirs and have the root `rest`. A row counts as
     dependent if less than the share `resolution` of its squared norm is its own, or only rounding.
     """
+    # LAPACK cannot skip a row, so it will do only for rows that are dependent up to rounding.
+    unroll = size <= UNROLL_LIMIT or resolution > 0
     resolution = max(resolution, _resolution(root.dtype, size))
-    if size <= UNROLL_LIMIT:
+    if unroll:
         # A second pass removes the rounding left by a first that cancels nearly everything, as
         # when a vague prior meets a precise measurement.
         columns, rest = _gram_schmidt(root, size, resolution, passes=2)

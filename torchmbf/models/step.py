@@ -75,6 +75,14 @@ def refuse(bad: Tensor, name: str, problem: str) -> None:
         raise ValueError(f"{name}{bad.nonzero()[0].tolist()} {problem}")
 
 
+def packed(tensor: Tensor) -> Tensor:
+    """A contiguous copy in which even axes of size 1 have strides that follow from the shape.
+
+    A compiled step checks its inputs' strides, so they must not depend on the sequence's length.
+    """
+    return tensor.clone(memory_format=torch.contiguous_format)
+
+
 class Timeline(NamedTuple):
     """The steps of a call: `time` and `dt` `[T, B or 1, 1, 1]`, `control` `[T, B, 1, U]`."""
 
@@ -133,6 +141,6 @@ def make_timeline(
         require_shape("controls", controls, {"runs": runs, "steps": steps, "inputs": None})
         controls = controls.gather(1, index.minimum(last)[..., None].expand_as(controls))
         refuse(~controls.isfinite(), "controls", "is not finite")
-        controls = controls.transpose(0, 1).contiguous()[:, :, None]
-    time, dt = (x.to(like.dtype).T.contiguous()[..., None, None] for x in (times, dt))
+        controls = packed(controls.transpose(0, 1))[:, :, None]
+    time, dt = (packed(x.to(like.dtype).T)[..., None, None] for x in (times, dt))
     return Timeline(time, dt, controls)

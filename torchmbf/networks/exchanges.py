@@ -26,10 +26,10 @@ class KalmanToParticles(Exchange):
         transition, nuisance = recursion._context.transition, node._nuisance(recursion)
         if not entries or source.measured is None:
             return None
-        if not recursion.model._overrides("process_noise"):
-            # Then the weights are equal if the update changed nothing, or if `A` is shared.
-            if transition.is_shared(entries) or source.filtered is None or not source._received:
-                return None
+        # Under constant noise the weights are equal if `A` is shared, or the update did nothing.
+        equal = transition.is_shared(entries) or source.filtered is None or not source._received
+        if equal and not recursion.model._overrides("process_noise"):
+            return None
 
         x, _ = node._complete(current(recursion.messages[self.target]).values, nuisance, recursion)
         move = transition.given_particles(x, entries)[0].rows(entries)

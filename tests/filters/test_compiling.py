@@ -1,0 +1,108 @@
+"""Compiled filters: one graph for any length, and the same results and gradients."""
+
+import pickle
+
+import pytest
+import torch
+
+import torchmbf as mbf
+
+
+class Pendulum(mbf.Model):
+    """A user's model, whose Jacobians are derived."""
+
+    def __init__(self):
+        eye = torch.eye(2)
+        super().__init__([1.0, 0.0], 0.1 * eye, 1e-3 * eye, 0.05 * eye[:1, :1], linear=[1])
+        self.gravity = torch.nn.Parameter(torch.tensor(9.0))
+
+    def transition(self, x, step):
+        angle, rate = x.split(1, dim=-1)
+        return torch.cat([angle + 0.05 * rate, rate - 0.05 * self.gravity * angle.sin()], -1)
+
+    def observe(self, x, step):
+        return x[..., :1].sin()
+
+
+class Counter:
+    """A backend that counts graphs and runs them as they are."""
+
+    graphs = 0
+
+    def __call__(self, graph, inputs):
+        self.graphs += 1
+        return graph.forward
+
+
+def run(chosen, observations):
+    out = chosen(observations, generator=torch.Generator().manual_seed(1))
+    parameters = [p for p in chosen.parameters() if p.requires_grad]
+    loss = out.log_likelihood.sum() + out.mean.sum()
+    return (
+        out.mean,
+        out.cov,
+        out.log_likelihood,
+        parameters and torch.autograd.grad(loss, parameters),
+    )
+
+
+def simulate(model, steps):
+    return model.simulate(3, steps, generator=torch.Generator().manual_seed(0)).observations
+
+
+CASES = {
+    "EKF": lambda: mbf.EKF(Pendulum()),
+    "UKF": lambda: mbf.UKF(Pendulum()),
+    "BootstrapPF": lambda: mbf.BootstrapPF(mbf.models.StochasticVolatility().learn("phi"), 20),
+    "RBPF": lambda: mbf.RBPF(Pendulum(), 20, resampler=mbf.Resampler(threshold=0.5)),
+    "DBF": lambda: mbf.DBF(Pendulum(), 20),
+    "SDBF": lambda: mbf.SDBF(mbf.models.MixedGrowth(), 20),
+    "MPF": lambda: mbf.MPF(mbf.models.SensorNetwork(2, grid=3), 20),
+    "MBFA": lambda: mbf.MBFA(mbf.models.SensorNetwork(2, grid=4), 20),
+    "AdaptiveDBF": lambda: mbf.AdaptiveDBF(Pendulum(), 20),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_step_is_one_graph_for_any_length(name):
+    chosen, backend = CASES[name]().double(), Counter()
+    sequences = [simulate(chosen.model, steps) for steps in (4, 7)]
+    plain = [run(chosen, observations) for observations in sequences]
+    chosen.compile(backend=backend)
+    traced = [run(chosen, observations) for observations in sequences]
+    torch.testing.assert_close(traced, plain, rtol=1e-5, atol=1e-7)
+    assert backend.graphs == 1
+
+
+@pytest.mark.parametrize("name", ["EKF", "RBPF"])
+def test_generated_code_gives_the_same_results_and_gradients(name):
+    chosen = CASES[name]().double()
+    observations = simulate(chosen.model, 5)
+    observations[1, 2] = torch.nan
+    plain = run(chosen, observations)
+    torch.testing.assert_close(run(chosen.compile(), observations), plain)
+
+
+def test_a_compiled_filter_sees_new_parameter_values_and_streams():
+    chosen, backend = mbf.EKF(Pendulum()), Counter()
+    observations = simulate(chosen.model, 5)
+    plain = pickle.loads(pickle.dumps(chosen.compile(backend=backend)))
+    with torch.no_grad():
+        for gravity in (9.0, 2.0):
+            for each in (chosen, plain):
+                each.model.gravity.fill_(gravity)
+            state = chosen.init(3)
+            for observation in observations.unbind(1):
+                state, estimate = chosen.step(state, observation)
+            torch.testing.assert_close(estimate.mean, plain(observations).mean[:, -1])
+    assert backend.graphs == 1
+
+
+def test_without_a_compiler_it_says_so_and_runs_uncompiled(monkeypatch):
+    monkeypatch.setenv("CXX", "no-such-compiler")
+    chosen = mbf.EKF(Pendulum())
+    observations = simulate(chosen.model, 3)
+    plain = run(chosen, observations)
+    with pytest.warns(mbf.FilterWarning, match="no C.. compiler"):
+        chosen.compile()
+    torch.testing.assert_close(run(chosen, observations), plain, rtol=0, atol=0)
