@@ -15,6 +15,7 @@ from torchmbf.filters.failures import warn
 # Dynamo has checked the sizes already. Short sums fuse if unrolled.
 _INDUCTOR = {
     "size_asserts": False,
+    "cpp.enable_floating_point_contract_flag": "fast",
     "unroll_reductions_threshold": 13,
 }
 

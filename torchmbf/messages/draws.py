@@ -71,3 +71,20 @@ class Draws:
         bits = _xorshift(bits, 30).mul_(_MULTIPLIERS[0])
         bits = _xorshift(bits, 27).mul_(_MULTIPLIERS[1])
         return _xorshift(bits, 31)
+
+
+class EvenDraws(Draws):
+    """Draws whose normal vectors are each exactly normal, but together leave no large gaps.
+
+    They are a Kronecker sequence with a random shift. Successive sets are too alike to drive
+    successive steps, so this is for drawing a first cloud.
+    """
+
+    def normal(self, count: int, size: int) -> Tensor:
+        ratio = 2.0
+        for _ in range(50):
+            ratio = (1 + ratio) ** (1 / (size + 1))  # converges to the golden ratio's analogue
+        index = torch.arange(max(count, size + 1), dtype=torch.float64, device=self.keys.device)
+        points = index[:count] * ratio ** -index[1 : size + 1, None, None]
+        points = (points + self.uniform(size).T[..., None]).frac().clamp(min=2.0**-53)
+        return torch.special.ndtri(points).to(self.dtype).permute(1, 2, 0)

@@ -14,7 +14,7 @@ from torchmbf.filters.results import Report
 from torchmbf.linalg import Entries
 from torchmbf.messages import particles as rules
 from torchmbf.messages.angles import wrap
-from torchmbf.messages.draws import Draws
+from torchmbf.messages.draws import Draws, EvenDraws
 from torchmbf.messages.gaussian import (
     Affine,
     Gaussian,
@@ -33,7 +33,7 @@ from torchmbf.models.factors import Factor
 _MEASUREMENT_BEND = (0.1, 0.5)  # the tangent's mean squared error, in units of the noise
 _TRANSITION_BEND = (0.003, 0.03)  # the same, as a share of the predicted variance
 _SURVIVORS = (1.0, 4.0)  # the effective sample size to be expected, for each drawn entry
-_CELL = 1.0  # the narrowest kernel, in spacings between neighbouring particles
+_CELL = 0.5  # the narrowest kernel, in spacings between neighbouring particles
 _ANCHORS = 3  # particles around which the kernel is passed through the transition
 _PROBES = 8  # pairs of points on which the transition's tangent is tested
 
@@ -66,8 +66,7 @@ class AdaptiveDBF(ParticleFilter):
     _needs_structure = True
 
     def _start(self, prior: Gaussian, draws: Draws) -> Bank:
-        means = la.arrange(prior.mean.expand(-1, self.num_particles, -1))
-        return Bank(rules.equally_weighted(means), prior.root)
+        return Bank(rules.equally_weighted(prior.mean), prior.root)
 
     def _recurse(self, predicted: Bank, context: Context) -> tuple[Bank, Report]:
         angles, observation = self.model.state_angles, context.observation
@@ -99,12 +98,20 @@ class AdaptiveDBF(ParticleFilter):
     def _views(self, predicted: Bank, context: Context) -> _Views:
         model, measurement = self.model, context.measurement
         mixture = Gaussian(predicted.particles.values, predicted.root)
-        weights = predicted.particles.weights
+        log_weights, weights, draws = (
+            predicted.particles.log_weights,
+            predicted.particles.weights,
+            context.draws,
+        )
         whole = rules.project(mixture, weights, model.state_angles).compact()
-        points, root = sample_part(mixture, self._drawn, self.num_particles, context.draws)
+        if weights.shape[1] < self.num_particles:
+            # The prior is the widest belief, so the gaps between its particles matter most.
+            log_weights = log_weights - math.log(self.num_particles)
+            draws = EvenDraws(draws.split(1).keys, draws.dtype)
+        points, root = sample_part(mixture, self._drawn, self.num_particles, draws)
         root = la.triangularize(rules.pool(root, weights))
         exact, log_valid = measurement.given_particles(points, self._free)
-        log_weights = predicted.particles.log_weights + log_valid
+        log_weights = log_weights + log_valid
 
         tangent = measurement.linearize(whole.mean)
         offsets = wrap(points - whole.mean, model.state_angles)
