@@ -1,0 +1,34 @@
+site_name: torchmbf
+theme: readthedocs
+strict: true
+nav:
+  - index.md
+  - models.md
+  - filters.md
+  - choosing.md
+  - adaptive-dbf.md
+  - networks.md
+  - learning.md
+  - diagnostics.md
+  - data-files.md
+  - command.md
+  - sweeps.md
+  - paper.md
+  - performance.md
+  - api.md
+  - architecture.md
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            heading_level: 3
+            members_order: source
+            filters: ["!^_"]
+            docstring_options:
+              warn_unknown_params: false
+              warn_missing_types: false

@@ -1,0 +1,30 @@
+"""The manual's examples run."""
+
+import re
+from pathlib import Path
+
+import pytest
+import torch
+
+ROOT = Path(__file__).parents[1]
+EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def text(page):
+    return page.read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if EXAMPLE.search(text(p))], ids=lambda p: p.name)
+def test_the_examples_run_in_order(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    torch.manual_seed(0)
+    names = {"__name__": "__main__"}
+    for example in EXAMPLE.findall(text(page)):
+        exec(compile(example, page.name, "exec"), names)
+
+
+def test_the_readme_links_to_files_that_exist():
+    targets = re.findall(r"\]\((?!http)([^)#]+)", text(ROOT / "README.md"))
+    assert targets
+    assert [target for target in targets if not (ROOT / target).exists()] == []
