@@ -1,17 +1,25 @@
 PYTHON ?= python3
 BIN := .venv/bin
+BENCH := .venv-bench/bin
 
-.PHONY: run test
+.PHONY: run test docs bench
 
 run: .venv/.installed
-	$(BIN)/torchmbf -m filter=ekf,rbpf,dbf,sdbf
+	$(BIN)/torchmbf -m filter=ekf,rbpf,dbf,sdbf,adaptive_dbf
 
 test: .venv/.installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BIN)/mkdocs build -q
 	$(BIN)/pytest -q -n 2
+
+docs: .venv/.installed-test
+	$(BIN)/mkdocs build
+
+bench: .venv-bench/.installed
+	$(BENCH)/python experiments/benchmark/run.py $(CONTESTS)
 
 .venv/.installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
@@ -20,4 +28,12 @@ test: .venv/.installed-test
 
 .venv/.installed-test: .venv/.installed
 	$(BIN)/pip install -q -c constraints.txt -e '.[test,joblib,slurm,docs]'
+	touch $@
+
+# pydpf declares Python 3.12 but runs on 3.11.
+.venv-bench/.installed: constraints.txt experiments/benchmark/requirements.txt
+	$(PYTHON) -m venv .venv-bench
+	$(BENCH)/pip install -q -c constraints.txt torch -r experiments/benchmark/requirements.txt
+	$(BENCH)/pip install -q --no-deps --ignore-requires-python pydpf==1.2.3
+	$(BENCH)/pip install -q --no-deps -e .
 	touch $@

@@ -1,6 +1,6 @@
 """AdaptiveDBF beside EKF, UKF and RBPF on models that its defaults were not chosen on.
 
-    python experiments/other_models.py [runs]
+python experiments/other_models.py [runs]
 """
 
 import sys
@@ -72,7 +72,9 @@ def main(runs=300):
         "rough terrain": (rough_terrain(), 2000),
     }
     print("Over the second half of each run: the nonlinear entries' error, and the median NEES.")
-    print(f"{'model':15}{'filter':13}{'mean error':>16}{'median error':>14}{'NEES':>8}{'failed':>8}")
+    print(
+        f"{'model':15}{'filter':13}{'mean error':>16}{'median error':>14}{'NEES':>8}{'failed':>8}"
+    )
     for name, (model, particles) in scenarios.items():
         generator = torch.Generator().manual_seed(2000)
         data = model.simulate(runs, generator=generator)

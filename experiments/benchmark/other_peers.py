@@ -19,7 +19,9 @@ def dynamax_ekf(problem, data):
         emission_covariance=MEASUREMENT_STD**2 * jnp.eye(3),
     )
     fields = ["filtered_means", "filtered_covariances"]
-    batched = jax.jit(jax.vmap(lambda y: extended_kalman_filter(parameters, y, output_fields=fields)))
+    batched = jax.jit(
+        jax.vmap(lambda y: extended_kalman_filter(parameters, y, output_fields=fields))
+    )
     observations = jnp.asarray(data.observations)
     return lambda: jax.block_until_ready(batched(observations)).filtered_means
 
@@ -62,7 +64,9 @@ def filterpy_ekf(problem, data):
     class Agent(ExtendedKalmanFilter):
         def predict_x(self, u=0):
             velocity = self.x[2:]
-            by_velocity = -problems.DRAG * dt * (velocity @ velocity * eye + 2 * np.outer(velocity, velocity))
+            by_velocity = (
+                -problems.DRAG * dt * (velocity @ velocity * eye + 2 * np.outer(velocity, velocity))
+            )
             self.F[:2, 2:] = dt * (eye + by_velocity / 2)
             self.F[2:, 2:] = problems.FORGETTING * eye + by_velocity
             self.x = problems.agent_transition(self.x, np)

@@ -30,7 +30,9 @@ def ours(name, **options):
 
 
 def kalman_contest(size, runs, steps, gaps, peer):
-    entries = {"EKF": ours("EKF")} | ({"EKF compiled": ours("EKF", compiled=True)} if size < 5 else {})
+    entries = {"EKF": ours("EKF")} | (
+        {"EKF compiled": ours("EKF", compiled=True)} if size < 5 else {}
+    )
     return Problem(f"linear{size}", runs, steps, gaps=gaps), peer | entries
 
 
@@ -55,7 +57,10 @@ CONTESTS = {
             "DBF compiled": ours("DBF", compiled=True),
         },
     ),
-    "textbook": (Problem(steps=100), {"textbook DBF": torch_peers.textbook_dbf, "DBF": ours("DBF")}),
+    "textbook": (
+        Problem(steps=100),
+        {"textbook DBF": torch_peers.textbook_dbf, "DBF": ours("DBF")},
+    ),
     "ekf": (
         Problem(),
         {
@@ -132,7 +137,7 @@ def hold(contest, repeats):
         pipe.send(False)
 
     print(f"\n{contest}: {problem}")
-    print(f"{'':32}{'median s':>9}{'range':>16}{'faster':>8}{'RMSE':>9}{'peak MiB':>10}{'warm-up s':>11}")
+    print(" " * 32 + " median s           range  faster     RMSE  peak MiB  warm-up s")
     reference = None
     for label, (first, *rest) in results.items():
         times = [seconds for seconds, _, _ in rest]

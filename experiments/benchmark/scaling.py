@@ -1,6 +1,6 @@
 """How time grows with runs, particles and steps, and memory with steps.
 
-    python experiments/benchmark/scaling.py [--compile]
+python experiments/benchmark/scaling.py [--compile]
 """
 
 import itertools

@@ -69,7 +69,11 @@ def torch_kf_filter(problem, data):
         mean = model.initial_mean.repeat(problem.runs, 1)[..., None]
         cov = model.initial_cov.repeat(problem.runs, 1, 1) if problem.gaps else model.initial_cov
         prior = torch_kf.GaussianState(mean, cov)
-        return chosen.filter(prior, observations[..., None], return_all=True).mean[..., 0].transpose(0, 1)
+        return (
+            chosen.filter(prior, observations[..., None], return_all=True)
+            .mean[..., 0]
+            .transpose(0, 1)
+        )
 
     return run
 
@@ -143,7 +147,9 @@ def textbook_dbf(problem, data):
             chosen = torch.searchsorted(weights.cumsum(1), points / count).clamp(max=count - 1)
             particles = particles.gather(1, chosen[..., None].expand(-1, -1, 2))
 
-            centre = problems.agent_transition(with_position(mean[:, :2], particles), torch)[..., 2:]
+            centre = problems.agent_transition(with_position(mean[:, :2], particles), torch)[
+                ..., 2:
+            ]
             lower = torch.linalg.cholesky(couple @ position_cov @ couple.mT + process[2:, 2:])
             jump = lower @ torch.randn(runs, count, 2, 1, device=DEVICE)
             weighted = couple.mT @ inverse(process[2:, 2:])

@@ -132,7 +132,9 @@ def test_backward_simulation_takes_any_likelihood():
     )
 
 
-def test_filtering_leaves_torch_s_validation_of_distributions_on():
+def test_filtering_leaves_torch_s_validation_of_distributions_on(monkeypatch):
+    # torch.compile, which other tests use, switches it off for the whole process.
+    monkeypatch.setattr(torch.distributions.Distribution, "_validate_args", True)
     model = mbf.models.StochasticVolatility()
     run("BootstrapPF", model, measurements(model))
     with pytest.raises(ValueError, match="scale"):

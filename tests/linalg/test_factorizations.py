@@ -36,7 +36,7 @@ def test_solving_equals_lapack_and_broadcasts(size):
 def test_elimination_gives_the_conditional_gaussian(size):
     root = randn(2, 3, size + 2, size + 6)
     cov = square(root)
-    lower, gain, rest = la.eliminate(root, size)
+    lower, gain, rest = la.eliminate(root[..., :size, :], root[..., size:, :])
     cross = cov[..., size:, :size]
     assert_equal(square(lower), cov[..., :size, :size])
     assert_equal(gain @ lower.mT, cross)

@@ -19,7 +19,7 @@ from torchmbf.app import arguments, batches, board, build, terminal
 from torchmbf.app.report import FORMAT_VERSION
 from torchmbf.data import Recordings, write_atomically
 from torchmbf.data.errors import listed
-from torchmbf.filters.driver import require_count
+from torchmbf.filters.inputs import require_count
 from torchmbf.models.model import Model
 from torchmbf.models.simulation import Simulation
 from torchmbf.training.choices import choose_learned, start_from

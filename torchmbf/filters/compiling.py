@@ -4,13 +4,24 @@ import inspect
 import os
 import shutil
 import sys
+import warnings
 from collections.abc import Callable
+from importlib import import_module
 from typing import Any
 
 import torch
 
 from torchmbf import linalg as la
 from torchmbf.filters.failures import warn
+from torchmbf.filters.replay import Graph, recorded
+
+_DEFAULTS: dict[str, Any] = {
+    "backend": "inductor",
+    "fullgraph": True,
+    "dynamic": False,
+    "isolate_recompiles": True,
+    "recompile_limit": 64,
+}
 
 # Dynamo has checked the sizes already. Short sums fuse if unrolled.
 _INDUCTOR = {
@@ -20,21 +31,35 @@ _INDUCTOR = {
 }
 
 
+# Where tensors are small, allocating them from Python and waking threads outweigh the arithmetic.
+_SMALL = {"cpp_wrapper": True, "cpp_wrapper_build_separate": True, "cpp.min_chunk_size": 2**16}
+
+
 def compile_step(step: Callable[..., Any], options: dict[str, Any]) -> Callable[..., Any]:
     """`step` as one graph. Each batch size, type and choice of outputs compiles once."""
     # These take and return only tensors, so the slow tracing of their Python can be skipped.
     torch.compiler.allow_in_graph(
         [f for f in vars(la).values() if inspect.isfunction(f) and f is not la.others]
     )
-    defaults = {
-        "fullgraph": True,
-        "dynamic": False,
-        "isolate_recompiles": True,
-        "recompile_limit": 64,
-    }
-    if "mode" not in options and options.get("backend", "inductor") == "inductor":
-        options = options | {"options": _INDUCTOR | options.get("options", {})}
-    return torch.compile(step, **defaults | options)
+    chosen = _DEFAULTS | options
+    if "mode" in chosen or chosen["backend"] != "inductor":
+        return torch.compile(step, **chosen)
+    own = chosen.pop("options", {})
+
+    def inductor(graph: torch.fx.GraphModule, examples: list[Any]) -> Graph:
+        settings = _INDUCTOR | (_SMALL if _is_small(graph) else {}) | own
+        with warnings.catch_warnings():
+            # torch warns about its own use of one of its private functions.
+            warnings.filterwarnings("ignore", ".*_prims_common.check", FutureWarning)
+            compiled = import_module("torch._inductor").compile(graph, examples, settings)
+        return recorded(compiled)
+
+    return torch.compile(step, **chosen | {"backend": inductor})
+
+
+def _is_small(graph: torch.fx.GraphModule) -> bool:
+    values = [node.meta.get("example_value") for node in graph.graph.nodes]
+    return all(x.is_cpu and x.numel() <= 2**16 for x in values if isinstance(x, torch.Tensor))
 
 
 def can_compile(device: torch.device, options: dict[str, Any]) -> bool:

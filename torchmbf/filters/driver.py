@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -10,7 +11,7 @@ from torch.distributions import Distribution
 from torch.utils._pytree import tree_map
 
 from torchmbf import linalg as la
-from torchmbf.filters import compiling, failures
+from torchmbf.filters import batches, compiling, failures
 from torchmbf.filters.inputs import (
     Inputs,
     check_keep,
@@ -18,7 +19,9 @@ from torchmbf.filters.inputs import (
     check_observation,
     check_prior,
     check_sequence,
+    require_model,
 )
+from torchmbf.filters.replay import Replay
 from torchmbf.filters.results import Estimate, History, Report, Result, State, fields
 from torchmbf.messages.angles import wrap
 from torchmbf.messages.draws import Draws, check_generator, draw_keys
@@ -158,9 +161,9 @@ class Filter(nn.Module):
         with _own_settings(self.model):
             if self._structure is None:
                 self._probe([step])
-            advance = self._stepper(first=isinstance(state, _FirstState))
+            advance = self._stepper(isinstance(state, _FirstState), check_keep(keep))
             keys = self._keys((runs,), generator)
-            belief, report = advance(self, state.belief, measured, step, keys, check_keep(keep))
+            belief, report = advance(state.belief, measured, step, keys)
         failed = state.failed | failures.broken(report)
         estimate = Estimate(failed=failed, **fields(failures.blank(report, failed)))
         return State(belief, state.count + 1, now + interval, failed), estimate
@@ -222,6 +225,8 @@ class Filter(nn.Module):
     ) -> Result:
         runs, steps = inputs.observations.shape[:2]
         keys = self._keys((steps + 1, runs), generator)
+        if self._compiled is not None and not self._random and keys.is_cpu:
+            run = batches.with_spare_runs(run, la.spare_runs(runs))
         with _own_settings(self.model):
             self._probe(inputs.sample_steps())
             history = run(inputs, keys)
@@ -230,7 +235,7 @@ class Filter(nn.Module):
             if lost is not None:
                 failures.explain(type(self).__name__, history, lost)
                 if history["log_likelihood"].requires_grad and not failed.all():
-                    history = _without_failed_gradients(history, failed, inputs, keys, run)
+                    history = batches.without_failed_gradients(history, failed, inputs, keys, run)
                 history = failures.blank(history, lost)
         terms = history.pop("log_likelihood")
         totals = {"log_likelihood": terms.sum(1), "step_log_likelihood": terms, "failed": failed}
@@ -241,18 +246,24 @@ class Filter(nn.Module):
     ) -> Report:
         belief = self._first_belief(inputs.initial_mean, keys[0])
         history = History(*inputs.observations.shape[:2])
+        # Gradients take two steps to reach every part of the belief.
+        settled = 1 + torch.is_grad_enabled()
         for index, (observation, step) in enumerate(inputs.steps(self.model)):
             age = index % truncate if truncate else index
             if age == 0 and index > 0:
                 belief = tree_map(Tensor.detach, belief)
-            # Gradients take two steps to reach every part of the belief.
-            advance = self._stepper(first=age <= torch.is_grad_enabled())
+            if age in (0, settled):
+                advance = self._stepper(age == 0, keep)
+                if age == settled and self._compiled is not None:
+                    advance = Replay(advance)
             given = (belief, observation, step, keys[index + 1])
             if inputs.lengths is not None and index > 0 and torch.is_grad_enabled():
-                given = _replace_ended(index < inputs.lengths, inputs.lengths.argmax()[None], given)
-            belief, report = advance(self, *given, keep)
+                given = batches.replace_ended(
+                    index < inputs.lengths, inputs.lengths.argmax()[None], given
+                )
+            belief, report = advance(*given)
             history.add(report)
-        return _hold_last(history.finish(), inputs.lengths)
+        return batches.hold_last(history.finish(), inputs.lengths)
 
     def _advance(
         self, belief: Any, observation: Observation, step: Step, keys: Tensor, keep: tuple[str, ...]
@@ -262,11 +273,12 @@ class Filter(nn.Module):
         context = Context(transition, measurement, observation, draws, keep)
         belief, report = self._recurse(belief, context)
         report["mean"] = wrap(report["mean"], self.model.state_angles)
-        return belief, report
+        return belief, {name: la.for_stacking(value) for name, value in report.items()}
 
-    def _stepper(self, first: bool) -> Callable[..., tuple[Any, Report]]:
+    def _stepper(self, first: bool, keep: tuple[str, ...]) -> Callable[..., tuple[Any, Report]]:
         # A first step has other shapes than the rest, and would cost a second compilation.
-        return Filter._advance if first or self._compiled is None else self._compiled
+        advance = Filter._advance if first or self._compiled is None else self._compiled
+        return partial(advance, self, keep=keep)
 
     def _first_belief(self, mean: Tensor, keys: Tensor) -> Any:
         prior = Gaussian(la.arrange(mean[:, None]), self.model._root("initial_cov"))
@@ -303,63 +315,6 @@ class Filter(nn.Module):
             # The model may need controls. It is probed on its first real step, where a true
             # fault is raised again.
             self._structure = None
-
-
-def select_runs(chosen: Tensor, new: Any, old: Any) -> Any:
-    """The belief `new` for the runs `chosen`, and `old` for the others."""
-    return tree_map(lambda a, b: torch.where(failures.spread(chosen, a), a, b), new, old)
-
-
-def describe(belief: Gaussian, keep: tuple[str, ...]) -> Report:
-    """A run's Gaussian as a report."""
-    report = {"mean": belief.mean[:, 0]}
-    if "cov" in keep:
-        report["cov"] = belief.cov[:, 0]
-    return report
-
-
-def require_model(model: Model) -> None:
-    """Refuse anything but a model."""
-    if not isinstance(model, Model):
-        raise TypeError(f"model must be an instance of torchmbf.Model; got {model!r}")
-
-
-def require_count(name: str, value: int, least: int = 1) -> int:
-    """Refuse a count that is not a whole number of at least `least`."""
-    if not hasattr(value, "__index__") or value < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}; got {value!r}")
-    return int(value)
-
-
-def _hold_last(history: Report, lengths: Tensor | None) -> Report:
-    if lengths is None:
-        return history
-    index = torch.arange(history["mean"].shape[1], device=lengths.device)
-    source = index.minimum(lengths[:, None] - 1)
-    runs = torch.arange(len(lengths), device=lengths.device)[:, None]
-    held = {name: values[runs, source] for name, values in history.items()}
-    return held | {"log_likelihood": history["log_likelihood"].masked_fill(source < index, 0)}
-
-
-def _without_failed_gradients(
-    history: Report, failed: Tensor, inputs: Inputs, keys: Tensor, run: Callable[..., Report]
-) -> Report:
-    """Run again with a sound run in each failed one's place, so that no NaN is differentiated."""
-    runs = torch.arange(len(failed), device=failed.device)
-    runs = torch.where(failed, runs[~failed][0], runs)
-    sound = run(inputs.of_runs(runs), keys[:, runs])
-    return select_runs(failed, tree_map(Tensor.detach, history), sound)
-
-
-def _replace_ended(running: Tensor, longest: Tensor, inputs: Any) -> Any:
-    """Let the runs that have ended copy the longest, so that no padding is differentiated."""
-
-    def replace(value: Any) -> Any:
-        if not isinstance(value, Tensor) or value.shape[:1] != running.shape:
-            return value
-        return torch.where(failures.spread(running, value), value, value[longest].detach())
-
-    return tree_map(replace, inputs)
 
 
 @contextmanager

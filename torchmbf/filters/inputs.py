@@ -1,5 +1,6 @@
 """Checking a call's inputs and laying them out for the time loop."""
 
+import itertools
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -35,12 +36,12 @@ class Inputs(NamedTuple):
         steps = self.timeline.steps()
         for part in self.observations.split(64, 1):
             values = packed(part.permute(1, 2, 0)).mT[:, :, None]
-            if self.complete:
-                pairs: Iterable[tuple[Tensor, ...]] = zip(values.unbind())
-            else:
-                pairs = zip(*(x.unbind() for x in _split_missing(values)), strict=True)
-            for pair, step in zip(pairs, steps, strict=False):
-                yield Observation(*pair, angles=model.observation_angles), step
+            masks: Iterable[Tensor | None] = itertools.repeat(None)
+            if not self.complete:
+                values, seen = _split_missing(values)
+                masks = seen.unbind()
+            for value, mask, step in zip(values.unbind(), masks, steps, strict=False):
+                yield Observation(value, mask, model.observation_angles), step
 
     def of_runs(self, runs: Tensor) -> "Inputs":
         """The same call on the chosen runs."""
@@ -66,6 +67,19 @@ class Inputs(NamedTuple):
             control = torch.cat([largest[None], control[rows[1:], columns[1:]]])
         indices = {0, count // 2, max(count - 2, 0)}
         return [Step(rows.new_full((), index), time, dt, control) for index in indices]
+
+
+def require_model(model: Model) -> None:
+    """Refuse anything but a model."""
+    if not isinstance(model, Model):
+        raise TypeError(f"model must be an instance of torchmbf.Model; got {model!r}")
+
+
+def require_count(name: str, value: int, least: int = 1) -> int:
+    """Refuse a count that is not a whole number of at least `least`."""
+    if not hasattr(value, "__index__") or value < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}; got {value!r}")
+    return int(value)
 
 
 def check_sequence(

@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from torchmbf import linalg as la
-from torchmbf.filters.driver import Context, Filter, describe, require_count, select_runs
-from torchmbf.filters.inputs import Inputs
-from torchmbf.filters.results import Report
+from torchmbf.filters.batches import select_runs
+from torchmbf.filters.driver import Context, Filter
+from torchmbf.filters.inputs import Inputs, require_count
+from torchmbf.filters.results import Report, describe
 from torchmbf.messages.angles import wrap
 from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import Evidence, Gaussian, Prediction, condition, smooth
@@ -35,7 +36,7 @@ class _KalmanFilter(Filter):
 
     def _recurse(self, predicted: Gaussian, context: Context) -> tuple[Gaussian, Report]:
         filtered, evidence = self._update(predicted, context)
-        following = self._predict(context.transition, filtered).marginal().compact()
+        following = self._predict(context.transition, filtered).compact()
 
         report = describe(filtered, context.keep) | {"log_likelihood": evidence.log_density[:, 0]}
         if "nis" in context.keep:

@@ -2,7 +2,8 @@
 
 from torch import Tensor
 
-from torchmbf.filters.driver import Context, Filter, require_count
+from torchmbf.filters.driver import Context, Filter
+from torchmbf.filters.inputs import require_count
 from torchmbf.filters.results import Report
 from torchmbf.linalg import Entries
 from torchmbf.messages import particles as rules

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_map
 
 from torchmbf import linalg as la
+from torchmbf.messages.gaussian import Gaussian
 
 # One step's results by name, each `[B or 1, ...]`. A node's are named "<node>/<field>".
 Report = dict[str, Tensor]
@@ -74,6 +75,14 @@ class Result(Estimate):
     """
 
     step_log_likelihood: Tensor
+
+
+def describe(belief: Gaussian, keep: tuple[str, ...]) -> Report:
+    """A run's Gaussian as a report."""
+    report = {"mean": belief.mean[:, 0]}
+    if "cov" in keep:
+        report["cov"] = belief.cov[:, 0]
+    return report
 
 
 def fields(report: Report) -> dict[str, Any]:

@@ -7,7 +7,7 @@ row's own size, so it does not depend on units. Solving leaves out the rows with
 import torch
 from torch import Tensor
 
-from torchmbf.linalg.layout import UNROLL_LIMIT, entries_first
+from torchmbf.linalg.layout import UNROLL_LIMIT, block, entries_first
 
 
 def diagonal(matrix: Tensor) -> Tensor:
@@ -21,41 +21,45 @@ def inverse_pivots(lower: Tensor) -> Tensor:
     return pivots.masked_fill(pivots == 0, torch.inf).reciprocal()
 
 
-def triangularize(root: Tensor) -> Tensor:
-    """The lower-triangular `L` with `L Lᵀ = root rootᵀ`, for `root` of any width.
+def triangularize(*roots: Tensor) -> Tensor:
+    """The lower-triangular `L` with `L Lᵀ = Σ root rootᵀ`, for roots of any widths.
 
     The product is never formed in the input's precision, which would square the condition number.
     """
-    size = root.shape[-2]
-    resolution = _resolution(root.dtype, size)
-    if size == 0:
-        return root[..., :0]
+    size, dtype = roots[0].shape[-2], roots[0].dtype
+    resolution = _resolution(dtype, size)
     if size > UNROLL_LIMIT:
-        return _lapack_triangularize(_widen(root), resolution).to(root.dtype)
-    return _gram_schmidt(root, size, resolution, passes=1)[0]
+        return _lapack_triangularize([_widen(root) for root in roots], resolution).to(dtype)
+    root = roots[0] if len(roots) == 1 else block([roots])
+    return _gram_schmidt(root, size, resolution, passes=1)[0] if size else root[..., :0]
 
 
-def eliminate(root: Tensor, size: int, resolution: float = 0.0) -> tuple[Tensor, Tensor, Tensor]:
-    """Split a joint root after its first `size` rows: `(lower, gain, rest)`.
+def eliminate(
+    top: Tensor, bottom: Tensor, resolution: float = 0.0
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Condition the `bottom` rows of a joint root on its `top` rows: `(lower, gain, rest)`.
 
-    The first rows' covariance is `lower lowerᵀ`. Given that they lie at `lower·z` from their mean,
-    the other rows lie at `gain·z` from theirs and have the root `rest`. A row counts as
-    dependent if less than the share `resolution` of its squared norm is its own, or only rounding.
+    The top rows' covariance is `lower lowerᵀ`. Given that they lie at `lower·z` from their mean,
+    the bottom rows lie at `gain·z` from theirs and have the root `rest`. `bottom` may leave out its
+    last columns if they are zero. A row counts as dependent if less than the share `resolution` of
+    its squared norm is its own, or only rounding.
     """
+    size, width, dtype = top.shape[-2], bottom.shape[-1], top.dtype
     # LAPACK cannot skip a row, so it will do only for rows that are dependent up to rounding.
     unroll = size <= UNROLL_LIMIT or resolution > 0
-    resolution = max(resolution, _resolution(root.dtype, size))
+    resolution = max(resolution, _resolution(dtype, size))
     if unroll:
         # A second pass removes the rounding left by a first that cancels nearly everything, as
         # when a vague prior meets a precise measurement.
-        columns, rest = _gram_schmidt(root, size, resolution, passes=2)
+        columns, rest = _gram_schmidt(block([[top], [bottom]]), size, resolution, passes=2)
         return columns[..., :size, :], columns[..., size:, :], entries_first(rest)
-    top, bottom = _widen(root).split([size, root.shape[-2] - size], -2)
-    lower = _lapack_triangularize(top, resolution)
+    top, bottom = _widen(top), _widen(bottom)
+    lower = _lapack_triangularize([top], resolution)
     basis = solve(lower, top)
-    gain = bottom @ basis.mT
-    rest = (gain @ basis).neg_().add_(bottom)
-    return lower.to(root.dtype), gain.to(root.dtype), rest.to(root.dtype)
+    gain = bottom @ basis[..., :width].mT
+    rest = -gain @ basis
+    rest[..., :width] += bottom
+    return lower.to(dtype), gain.to(dtype), rest.to(dtype)
 
 
 def cholesky(cov: Tensor, unroll: bool = False) -> Tensor:
@@ -145,9 +149,13 @@ def _widen(root: Tensor, copy: bool = False) -> Tensor:
     return root.to(torch.float64, copy=copy, memory_format=torch.contiguous_format)
 
 
-def _lapack_triangularize(wide: Tensor, resolution: float) -> Tensor:
-    rounding = sum(wide.shape[-2:]) * torch.finfo(wide.dtype).eps
-    return _lapack_cholesky(wide @ wide.mT, rounding, resolution)
+def _lapack_triangularize(roots: list[Tensor], resolution: float) -> Tensor:
+    terms = roots[0].shape[-2] + sum([root.shape[-1] for root in roots])
+    cov = roots[0] @ roots[0].mT
+    for root in roots[1:]:
+        part = root @ root.mT
+        cov = cov.add_(part) if part.shape[:2] == (1, 1) else cov + part
+    return _lapack_cholesky(cov, terms * torch.finfo(cov.dtype).eps, resolution)
 
 
 def _lapack_cholesky(cov: Tensor, rounding: Tensor | float, resolution: float = 0.0) -> Tensor:
@@ -157,7 +165,8 @@ def _lapack_cholesky(cov: Tensor, rounding: Tensor | float, resolution: float = 
     variances = diagonal(cov).detach().clone()
     lift = variances * rounding + (variances == 0)
     diagonal(cov).add_(lift)
-    lower, info = torch.linalg.cholesky_ex(cov)
+    upper, info = torch.linalg.cholesky_ex(cov.mT, upper=True)  # stored row by row, as `cov` is
+    lower = upper.mT
     null = diagonal(lower).square() <= 8 * lift + resolution * variances
     if lower.requires_grad:
         lower = lower.clone()

@@ -62,7 +62,12 @@ def block(rows: Sequence[Sequence[Tensor]]) -> Tensor:
 
 
 def _cat(parts: list[Tensor], axis: int) -> Tensor:
-    return torch.cat(parts, axis) if len(parts) > 1 else parts[0]
+    if len(parts) == 1:
+        return parts[0]
+    if axis < 2 and torch.compiler.is_compiling():
+        # Given four axes, the compiler may take them for an image and store it channels last.
+        return torch.cat([part.flatten(2) for part in parts], axis).unflatten(2, parts[0].shape[2:])
+    return torch.cat(parts, axis)
 
 
 def pad_columns(matrix: Tensor, before: int) -> Tensor:
@@ -145,6 +150,11 @@ def gather(tensor: Tensor, particles: Tensor) -> Tensor:
     return picked.movedim((-2, -1), (0, 1))
 
 
+def for_stacking(result: Tensor) -> Tensor:
+    """One step's result `[B, ...]`, stored run by run if the compiler can do that on the way."""
+    return result.contiguous() if torch.compiler.is_compiling() else result
+
+
 def stack_steps(steps: Sequence[Tensor]) -> Tensor:
     """Join results `[B, ...]` into `[B, T, ...]`."""
     first = steps[0]
@@ -153,6 +163,15 @@ def stack_steps(steps: Sequence[Tensor]) -> Tensor:
     # Copying them as they lie and transposing once, in blocks, is the fastest way.
     stacked = torch.stack([step.movedim(0, -1) for step in steps])
     return stacked.view(-1, len(first)).T.contiguous().view(len(first), *stacked.shape[:-1])
+
+
+def spare_runs(runs: int) -> int:
+    """How many runs to add to a batch on the CPU, so that it takes less time.
+
+    The entries of one run's matrix lie `runs` numbers apart. At multiples of 4 KiB they all compete
+    for the same few places in the cache.
+    """
+    return 16 if runs % 512 == 0 else 0
 
 
 def zero_invalid(tensor: Tensor, valid: Tensor) -> Tensor:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchmbf.linalg.factorizations import eliminate, solve
-from torchmbf.linalg.layout import UNROLL_LIMIT, arrange, block, entries_first
+from torchmbf.linalg.layout import UNROLL_LIMIT, arrange, entries_first
 
 # Multiplications in one product, up to which elementwise operations beat a batched BLAS call.
 _UNROLLED_PRODUCT = 600
@@ -88,8 +88,7 @@ def left_inverse(matrix: Tensor) -> Tensor:
     rows, columns = matrix.shape[-2:]
     # The rounding in a dependent column grows with the condition number of the earlier ones.
     resolution = 8 * torch.finfo(matrix.dtype).eps
-    joint = block([[matrix.mT], [identity(rows, matrix)]])
-    lower, basis, _ = eliminate(joint, columns, resolution)
+    lower, basis, _ = eliminate(matrix.mT, identity(rows, matrix), resolution)
     return matmul(solve(lower, identity(columns, matrix)).mT, basis.mT)
 
 

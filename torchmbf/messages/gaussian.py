@@ -58,6 +58,12 @@ class Prediction(NamedTuple):
         """Integrate out the Gaussian that it depends on."""
         return Gaussian(self.mean, la.block([[self.response, self.noise]]))
 
+    def compact(self) -> Gaussian:
+        """The marginal, with a root no wider than it is tall."""
+        if self.response.shape[-1] + self.noise.shape[-1] <= self.mean.shape[-1]:
+            return self.marginal()
+        return Gaussian(self.mean, la.triangularize(self.response, self.noise))
+
 
 class Affine(NamedTuple):
     """A noisy function near a point: its value and Jacobian there, and its noise's root."""
@@ -119,7 +125,7 @@ def condition(
 ) -> tuple[Gaussian, Evidence]:
     """The Kalman update: multiply `prior` by the likelihood of `observation`."""
     measured = [observation.mask(prediction.response), observation.mask(prediction.noise)]
-    lower, gain, root = la.eliminate(la.block([measured, [prior.root]]), prediction.mean.shape[-1])
+    lower, gain, root = la.eliminate(la.block([measured]), prior.root)
     whitened = la.solve_vector(lower, observation.residual(prediction.mean))
     posterior = Gaussian(la.matvec(gain, whitened) + prior.mean, root)
     return posterior, _score(lower, whitened, observation)
@@ -134,8 +140,7 @@ def multiply(prior: Gaussian, entries: Entries, other: Gaussian, angles: Entries
 
 def smooth(filtered: Gaussian, move: Prediction, later: Gaussian, angles: Entries) -> Gaussian:
     """The Rauch-Tung-Striebel rule: correct `filtered` by the smoothed next state, `later`."""
-    joint = la.block([[move.response, move.noise], [filtered.root]])
-    lower, gain, root = la.eliminate(joint, move.mean.shape[-1])
+    lower, gain, root = la.eliminate(move.marginal().root, filtered.root)
     shift = la.matvec(gain, la.solve_vector(lower, wrap(later.mean - move.mean, angles)))
     carried = la.matmul(gain, la.solve(lower, later.root))
     return Gaussian(shift + filtered.mean, la.block([[carried, root]])).compact()
@@ -155,7 +160,9 @@ def sample_part(joint: Gaussian, drawn: Entries, count: int, draws: Draws) -> tu
     kept = la.others(drawn, joint.mean.shape[-1])
     if not kept:
         return sample(joint, count, draws), joint.root[:1, :1, :0, :0]
-    lower, gain, root = la.eliminate(la.take_rows(joint.root, drawn + kept), len(drawn))
+    lower, gain, root = la.eliminate(
+        la.take_rows(joint.root, drawn), la.take_rows(joint.root, kept)
+    )
     order = tuple([(drawn + kept).index(entry) for entry in range(joint.mean.shape[-1])])
     response = la.take_rows(la.block([[lower], [gain]]), order)
     values = la.matvec(response, draws.normal(count, len(drawn))) + joint.mean

@@ -124,7 +124,7 @@ class Model(nn.Module):
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
         cls = parametrize.type_before_parametrizations(self)
         parametrized = list(getattr(self, "parametrizations", ()))
-        return learning.blank_copy, (cls, parametrized), cls.__getstate__(self)  # type: ignore[arg-type]
+        return learning.blank_copy, (cls, parametrized), cls.__getstate__(self)  # type: ignore[call-arg]
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         make, arguments, state = self.__reduce_ex__(None)

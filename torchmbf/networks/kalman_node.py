@@ -5,8 +5,7 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from torchmbf import linalg as la
-from torchmbf.filters.driver import describe
-from torchmbf.filters.results import Report
+from torchmbf.filters.results import Report, describe
 from torchmbf.messages.angles import among, wrap
 from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import (
@@ -92,7 +91,7 @@ class KalmanNode(Node):
             tangent = tangent._replace(noise=decouple(tangent.noise, self._sampled))
         nuisance = None if nuisance is None else la.take_rows(nuisance, self.entries)
         predicted = _with_noise(tangent, nuisance).predict(filtered.root)
-        messages.following = predicted.marginal().compact()
+        messages.following = predicted.compact()
 
     def _gaussian(self, messages: Messages) -> Gaussian:
         return messages.latest

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchmbf import linalg as la
-from torchmbf.filters.driver import require_count
+from torchmbf.filters.inputs import require_count
 from torchmbf.filters.particle import check_resampler, describe_cloud, describe_innovation
 from torchmbf.filters.results import Report
 from torchmbf.linalg import Entries
@@ -155,7 +155,7 @@ class ParticleNode(Node):
         x, log_drawn = self._complete(cloud.values, nuisance, recursion)
         affine, log_valid = context.transition.given_particles(x, self._free)
         affine = affine.rows(self.entries)
-        predicted = affine.predict(_root(nuisance)).marginal().compact()
+        predicted = affine.predict(_root(nuisance)).compact()
         moved = sample(predicted, self.num_particles, context.draws)
         log_weights = cloud.log_weights + log_valid
         messages.following = Particles(
@@ -208,7 +208,8 @@ class ParticleNode(Node):
     def _draw_others(
         self, count: int, recursion: Recursion
     ) -> tuple[list[tuple[Entries, Tensor]], Tensor | float]:
-        parts, log_drawn = [], 0.0
+        parts = []
+        log_drawn: Tensor | float = 0.0
         for name, entries in self._drawn:
             values, log_weights = _draw(current(recursion.messages[name]), count, recursion)
             parts.append((entries, la.take(values, positions(entries, recursion.entries(name)))))
