@@ -24,6 +24,8 @@ import torch_peers
 from ours import run_filter
 from problems import DEVICE, Problem, simulate
 
+from torchmbf.linalg import keep_freed_memory
+
 
 def ours(name, **options):
     return partial(run_filter, name=name, **options)
@@ -104,6 +106,7 @@ def serve(contest, label, connection):
     """Run one contestant whenever asked, and answer with its time, error and memory."""
     problem, entries = CONTESTS[contest]
     data = simulate(problem)
+    keep_freed_memory()  # torchmbf's filters do this, so every contestant gets it
     run = entries[label](problem, data)
     resident = psutil.Process().memory_info().rss
     while connection.recv():

@@ -5,7 +5,8 @@ import polars as pl
 import psutil
 import pytest
 
-from torchmbf.data import DataError, available_memory, files, memory, read_tables
+from torchmbf.data import DataError, files, memory, read_tables
+from torchmbf.data.memory import available_memory
 
 MIB = 2**20
 

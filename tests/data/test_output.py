@@ -5,7 +5,8 @@ import csv
 import pytest
 import torch
 
-from torchmbf.data import DataError, read_tables, write_atomically, write_estimates
+from torchmbf.data import DataError, read_tables, write_estimates
+from torchmbf.data.atomic import write_atomically
 
 
 def estimate(source, target, names=("x",)):

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.image import imsave
 from torch.utils.tensorboard import SummaryWriter
 
-from torchmbf.data import write_atomically
+from torchmbf.data.atomic import write_atomically
 
 
 def panels(title: str, count: int, columns: int = 3) -> tuple[Figure, list[Any]]:

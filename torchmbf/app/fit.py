@@ -17,7 +17,8 @@ from omegaconf import DictConfig, OmegaConf
 from torchmbf import training
 from torchmbf.app import arguments, batches, board, build, terminal
 from torchmbf.app.report import FORMAT_VERSION
-from torchmbf.data import Recordings, write_atomically
+from torchmbf.data import Recordings
+from torchmbf.data.atomic import write_atomically
 from torchmbf.data.errors import listed
 from torchmbf.filters.inputs import require_count
 from torchmbf.models.model import Model

@@ -13,7 +13,8 @@ from torch import Tensor
 from torchmbf.app import arguments, board, canvas, plots, terminal
 from torchmbf.app.graph import draw_network
 from torchmbf.app.records import input_files
-from torchmbf.data import DataError, write_atomically
+from torchmbf.data import DataError
+from torchmbf.data.atomic import write_atomically
 from torchmbf.data.errors import counted
 from torchmbf.filters.driver import Filter
 from torchmbf.networks.network import Network

@@ -3,7 +3,7 @@
 import torch
 
 from torchmbf.app import terminal
-from torchmbf.data import available_memory
+from torchmbf.data.memory import available_memory
 from torchmbf.filters.driver import Filter
 from torchmbf.filters.rbpf import RBPF
 from torchmbf.networks.network import Network

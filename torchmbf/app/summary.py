@@ -6,7 +6,7 @@ from pathlib import Path
 
 from torchmbf.app import board, canvas, comparisons
 from torchmbf.app.comparisons import Row
-from torchmbf.data import write_atomically
+from torchmbf.data.atomic import write_atomically
 
 
 def write(folder: Path, rows: Sequence[Row], swept: Sequence[str], experiment: str | None) -> None:

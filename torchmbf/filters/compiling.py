@@ -23,11 +23,13 @@ _DEFAULTS: dict[str, Any] = {
     "recompile_limit": 64,
 }
 
-# Dynamo has checked the sizes already. Short sums fuse if unrolled.
+# Dynamo has checked the sizes already. Short sums fuse if unrolled, and long formulas if allowed.
 _INDUCTOR = {
     "size_asserts": False,
     "cpp.enable_floating_point_contract_flag": "fast",
     "unroll_reductions_threshold": 13,
+    "realize_cpu_opcount_threshold": 200,
+    "realize_cpu_acc_reads_threshold": 64,
 }
 
 
@@ -47,14 +49,18 @@ def compile_step(step: Callable[..., Any], options: dict[str, Any]) -> Callable[
     own = chosen.pop("options", {})
 
     def inductor(graph: torch.fx.GraphModule, examples: list[Any]) -> Graph:
-        settings = _INDUCTOR | (_SMALL if _is_small(graph) else {}) | own
+        backend = import_module("torch._inductor")
+        tuned, known = _INDUCTOR | (_SMALL if _is_small(graph) else {}), backend.list_options()
+        # They only affect speed, and other versions of torch may not have them all.
+        settings = {name: value for name, value in tuned.items() if name in known} | own
         with warnings.catch_warnings():
             # torch warns about its own use of one of its private functions.
             warnings.filterwarnings("ignore", ".*_prims_common.check", FutureWarning)
-            compiled = import_module("torch._inductor").compile(graph, examples, settings)
+            compiled = backend.compile(graph, examples, settings)
         return recorded(compiled)
 
-    return torch.compile(step, **chosen | {"backend": inductor})
+    chosen["backend"] = inductor
+    return torch.compile(step, **chosen)
 
 
 def _is_small(graph: torch.fx.GraphModule) -> bool:

@@ -69,6 +69,7 @@ class Filter(nn.Module):
         self._structure: Structure | None = None
         self._compiled: Callable[..., tuple[Any, Report]] | None = None
         self._probe_without_inputs()
+        la.keep_freed_memory()
 
     def forward(
         self,

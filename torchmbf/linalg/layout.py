@@ -135,6 +135,19 @@ def merge(parts: Sequence[tuple[Entries, Tensor]]) -> Tensor:
     return concat([take(parts[part][1], tuple(positions)) for part, positions in runs])
 
 
+def cross(owned: Tensor, first: Tensor, second: Tensor) -> Tensor:
+    """Every pair of `[B, M, D]` and `[B, L, D]`, mixed in `G` ways: `[B, G·L·M, D]`.
+
+    `owned` `[D, G]` marks the entries that come from `first`.
+    """
+    first = arrange(first).permute(2, 0, 1)[:, :, None, None]
+    second = arrange(second).permute(2, 0, 1)[:, :, None, :, None]
+    pairs = torch.where(owned[:, None, :, None, None], first, second).contiguous()
+    # Strides of its own make the compiler store it, instead of dividing indices at every read.
+    size, runs, count = *pairs.shape[:2], pairs.shape[2:].numel()
+    return pairs.as_strided((runs, count, size), (count, 1, runs * count))
+
+
 def gather(tensor: Tensor, particles: Tensor) -> Tensor:
     """Pick the particles `[B, M]` of each run from `[B, N, ...]`. A shared value stays shared."""
     if tensor.shape[1] == 1:
@@ -163,6 +176,15 @@ def stack_steps(steps: Sequence[Tensor]) -> Tensor:
     # Copying them as they lie and transposing once, in blocks, is the fastest way.
     stacked = torch.stack([step.movedim(0, -1) for step in steps])
     return stacked.view(-1, len(first)).T.contiguous().view(len(first), *stacked.shape[:-1])
+
+
+def keep_freed_memory() -> None:
+    """Stop glibc's allocator from handing a step's temporaries back to the system at every step.
+
+    It keeps up to twice the largest block that has been freed, if that is under 32 MiB. Without
+    this, faulting the pages in again can take several times as long as the arithmetic.
+    """
+    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
 
 
 def spare_runs(runs: int) -> int:

@@ -6,6 +6,5 @@ What all particles share has a particle axis of size 1.
 
 from torchmbf.messages.gaussian import Gaussian
 from torchmbf.messages.particles import Particles
-from torchmbf.messages.resampling import Resampler
 
-__all__ = ["Gaussian", "Particles", "Resampler"]
+__all__ = ["Gaussian", "Particles"]

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchmbf import linalg as la
 from torchmbf.linalg import Entries
-from torchmbf.messages.gaussian import Affine, Observation, Prediction, evidence
+from torchmbf.messages.gaussian import Affine, Gaussian, Observation, Prediction, evidence
 from torchmbf.models.model import Model, batched
 from torchmbf.models.step import Step, require_output
 from torchmbf.models.structure import Structure
@@ -134,6 +134,20 @@ def measure(
 
     (terms,), log_valid = _where_finite(evaluate, x)
     return Fit(terms.sum(-1) + log_valid, None, log_valid)
+
+
+def log_likelihood(
+    measurement: Factor, x: Tensor, observation: Observation, free: Entries, root: Tensor | None
+) -> Tensor:
+    """The `log_likelihood` of `measure` alone, in fewer passes over the points where it can be."""
+    found = measurement.structure
+    plain = not free or (found.linear_unmeasured and measurement.is_shared(free))
+    if plain and measurement.model._gaussian and not x.requires_grad:
+        expected = Gaussian(measurement.mean(x), measurement.noise(x))
+        log_density = evidence(expected, observation, found.diagonal_noise).log_density
+        if not log_density.requires_grad:
+            return log_density.masked_fill(log_density.isnan(), -torch.inf)
+    return measure(measurement, x, observation, free, root).log_likelihood
 
 
 def _where_finite(

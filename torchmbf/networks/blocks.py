@@ -65,10 +65,3 @@ class Blocks(nn.Module):
         log_weights = resampled.log_weights.gather(-1, order).unflatten(0, (-1, self.count))
         values = self.unfold(la.gather(resampled.values, order))
         return Particles(values, log_weights.sum(1).log_softmax(-1))
-
-    def cross(self, values: Tensor, partners: Tensor) -> Tensor:
-        """Each block's `M` particles beside the other blocks of `L` partners: `[B, G, L, M, d]`."""
-        own = self.owner[:, None] == torch.arange(self.count, device=values.device)
-        particles = values.permute(2, 0, 1)[:, :, None, None]
-        others = partners.permute(2, 0, 1)[:, :, None, :, None]
-        return torch.where(own[:, None, :, None, None], particles, others).movedim(0, -1)

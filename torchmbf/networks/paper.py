@@ -37,7 +37,17 @@ class _Dual(Network):
             ParticlesToKalman("particle", "kalman"),
         ]
         super().__init__(model, nodes, exchanges, DBFSchedule(iterations))
-        self.num_particles, self.iterations = num_particles, iterations
+        self._num_particles, self._iterations = num_particles, iterations
+
+    @property
+    def num_particles(self) -> int:
+        """As given to the constructor."""
+        return self._num_particles
+
+    @property
+    def iterations(self) -> int:
+        """As given to the constructor."""
+        return self._iterations
 
     def _kalman_node(self, model: Model) -> KalmanNode:
         return KalmanNode(range(model.state_size))
@@ -101,7 +111,12 @@ class MPF(Network):
         self, model: Model, num_particles: int = 100, *, resampler: Resampler | None = None
     ) -> None:
         super().__init__(model, {"particle": _shared_out(_blocks(model), num_particles, resampler)})
-        self.num_particles = num_particles
+        self._num_particles = num_particles
+
+    @property
+    def num_particles(self) -> int:
+        """As given to the constructor."""
+        return self._num_particles
 
 
 def _blocks(model: Model) -> Sequence[Entries]:

@@ -18,9 +18,10 @@ from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import Affine, Gaussian, independent, sample
 from torchmbf.messages.particles import Particles
 from torchmbf.messages.resampling import Resampler, resample
-from torchmbf.models.factors import measure
+from torchmbf.models import factors
 from torchmbf.models.model import Model, checked_entries
 from torchmbf.networks.blocks import Blocks
+from torchmbf.networks.likelihood_table import average_likelihood
 from torchmbf.networks.recursion import (
     Messages,
     Node,
@@ -30,11 +31,6 @@ from torchmbf.networks.recursion import (
     positions,
     supplied,
 )
-
-# Numbers in one piece of the likelihood table: few enough for the cache when operations run one by
-# one, and as many as memory allows when they are fused.
-_PIECE = 2**20
-_FUSED_PIECE = 2**27
 
 
 class Move(NamedTuple):
@@ -62,6 +58,7 @@ class ParticleNode(Node):
     """
 
     _is_kalman = False
+    _owned: Tensor
 
     def __init__(
         self,
@@ -97,7 +94,10 @@ class ParticleNode(Node):
         offers = [(other, node.entries) for other, node in nodes.items() if not node._is_kalman]
         self._drawn = assign([entry for entry in rest if entry not in exact], offers)
         self._integrated = assign([e for e in rest if e not in supplied(self._drawn)], kalman)
-        self._free = supplied(self._integrated)
+        self._free, self._all = supplied(self._integrated), tuple(range(model.state_size))
+        owned = [[entry in block for block in self.blocks] for entry in self._all]
+        owned_mask = torch.tensor(owned, device=model.initial_mean.device)
+        self.register_buffer("_owned", owned_mask, persistent=False)
 
     def _start(self, prior: Gaussian, draws: Draws) -> Particles:
         values = sample(prior.marginal(self.entries), self.num_particles, draws)
@@ -110,7 +110,9 @@ class ParticleNode(Node):
         tabled = self._blocks is not None or bool(self._drawn)
         if not tabled or "nis" in context.keep:
             x, log_drawn = self._complete(cloud.values, nuisance, recursion)
-            fit = measure(context.measurement, x, context.observation, self._free, _root(nuisance))
+            fit = factors.measure(
+                context.measurement, x, context.observation, self._free, _root(nuisance)
+            )
             evidence = describe_innovation(fit, cloud.log_weights + log_drawn, context)
         if not tabled:
             log_likelihood = fit.log_likelihood
@@ -222,38 +224,23 @@ class ParticleNode(Node):
         """Each particle's mean likelihood over joint draws of the other filters: `[B, G, M]`."""
         context = recursion._context
         parts, log_drawn = self._draw_others(self.num_draws, recursion)
-        partners = cloud.values[:, :1].expand(-1, self.num_draws, -1)
-        if self._blocks is not None:
+        if self._blocks is None:
+            partners = cloud.values[:, :1].expand(-1, self.num_draws, -1)
+        else:
             partners, log_weights = _draw(cloud, self.num_draws, recursion)
             log_drawn = log_weights + log_drawn
         assert isinstance(log_drawn, Tensor)
-        runs, shape = len(partners), (len(self.blocks), -1, self.num_particles)
+        if nuisance is not None:
+            parts.append((self._free, nuisance.mean))
+        partners = la.merge([(self.entries, partners), *parts])
+        own = la.merge([(self.entries, cloud.values), (self._all, partners[:, :1])])
 
-        def table(chosen: slice) -> Tensor:
-            own = cloud.values[:, None, None]
-            if self._blocks is not None:
-                own = self._blocks.cross(cloud.values, partners[:, chosen])
-            pieces = [(entries, values[:, None, chosen, None]) for entries, values in parts]
-            if nuisance is not None:
-                pieces.append((self._free, nuisance.mean[:, None, None]))
-            x = la.merge([(self.entries, own), *pieces]).flatten(1, 3)
-            fit = measure(context.measurement, x, context.observation, self._free, _root(nuisance))
-            return fit.log_likelihood.view(runs, *shape)
+        def fit(x: Tensor) -> Tensor:
+            given = (context.observation, self._free, _root(nuisance))
+            return factors.log_likelihood(context.measurement, x, *given)
 
-        model = recursion.model
-        row = runs * shape[0] * shape[2] * (model.state_size + model.observation_size)
-        piece = max(1, (_FUSED_PIECE if torch.compiler.is_compiling() else _PIECE) // row)
-        log_drawn = log_drawn.log_softmax(-1)[:, None, :, None]
-        total = None
-        for start in range(0, self.num_draws, piece):
-            chosen = slice(start, start + piece)
-            terms = (table(chosen) + log_drawn[:, :, chosen]).clamp(
-                min=torch.finfo(partners.dtype).min
-            )
-            term = terms.logsumexp(2) if terms.shape[2] > 1 else terms[:, :, 0]
-            total = term if total is None else torch.logaddexp(total, term)
-        assert total is not None
-        return total.masked_fill(total <= torch.finfo(total.dtype).min, -torch.inf)
+        size = recursion.model.observation_size
+        return average_likelihood(fit, size, self._owned, own, Particles(partners, log_drawn))
 
 
 def current(messages: Messages) -> Particles:

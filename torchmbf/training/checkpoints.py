@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn.utils import parametrize
 
-from torchmbf.data import DataError, write_atomically
+from torchmbf.data import DataError
+from torchmbf.data.atomic import write_atomically
 from torchmbf.data.errors import listed, quoted
 from torchmbf.models.model import Model
 from torchmbf.training.values import read_values, same, write_values
