@@ -45,7 +45,11 @@ def pendulum_contest(name):
     }
 
 
-TORCH_KF, PLAIN = {"torch-kf": torch_peers.torch_kf_filter}, {"plain": torch_peers.plain_kalman}
+TORCH_KF = {"torch-kf": torch_peers.torch_kf_filter}
+PLAIN = {
+    "torch.linalg, covariances": torch_peers.plain_kalman,
+    "torch.linalg, square roots": torch_peers.plain_square_root_kalman,
+}
 
 # The first entry of each contest is the one that the others are measured against.
 CONTESTS = {

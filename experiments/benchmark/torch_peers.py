@@ -108,6 +108,40 @@ def plain_kalman(problem, data):
     return run
 
 
+def plain_square_root_kalman(problem, data):
+    """The form that torchmbf uses, by `torch.linalg.qr`, with upper-triangular roots."""
+    model = problems.make_model(problem.model).to(DEVICE)
+    move, sense = model.transition_matrix, model.observation_matrix
+    prior, process, noise = (
+        torch.linalg.cholesky(cov).T.repeat(problem.runs, 1, 1)
+        for cov in (model.initial_cov, model.process_cov, model.observation_cov)
+    )
+    observations = torch.tensor(data.observations, device=DEVICE)
+    sizes = list(sense.shape)
+    top = torch.nn.functional.pad(noise, (0, sizes[1]))
+
+    @torch.inference_mode()
+    def run():
+        mean, root = model.initial_mean.repeat(problem.runs, 1)[..., None], prior
+        means, covs, log_likelihood = [], [], 0
+        for y in observations[..., None].unbind(1):
+            seen = ~y.isnan().any(1, keepdim=True)
+            joint = torch.cat([top, torch.cat([root @ sense.T * seen, root], -1)], -2)
+            upper, rest = torch.linalg.qr(joint, mode="r").R.split(sizes, -2)
+            (lower, gain), root = upper.mT.split(sizes, -2), rest[..., sizes[0] :]
+            residual = (y - sense @ mean).nan_to_num()
+            whitened = torch.linalg.solve_triangular(lower, residual, upper=False)
+            log_likelihood -= whitened.square().sum((1, 2)) / 2 + _log_root_determinant(lower.abs())
+            means.append(mean + gain @ whitened)
+            covs.append(root.mT @ root)
+            mean = move @ means[-1]
+            root = torch.linalg.qr(torch.cat([root @ move.T, process], -2), mode="r").R
+        torch.stack(covs, 1)
+        return torch.stack(means, 1)[..., 0]
+
+    return run
+
+
 def textbook_dbf(problem, data):
     """Algorithm 1 with one iteration, batched, with `torch.linalg` on each particle's matrices.
 

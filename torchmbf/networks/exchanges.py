@@ -23,7 +23,7 @@ class KalmanToParticles(Exchange):
     def forward(self, recursion: Recursion) -> Tensor | None:
         node, source = _particle_node(recursion, self.target), recursion.messages[self.source]
         entries = tuple([e for e in node._free if e in recursion.entries(self.source)])
-        transition, nuisance = recursion._context.transition, node._nuisance(recursion)
+        transition = recursion._context.transition
         if not entries or source.measured is None:
             return None
         # Under constant noise the weights are equal if `A` is shared, or the update did nothing.
@@ -31,7 +31,8 @@ class KalmanToParticles(Exchange):
         if equal and not recursion.model._overrides("process_noise"):
             return None
 
-        x, _ = node._complete(current(recursion.messages[self.target]).values, nuisance, recursion)
+        values = current(recursion.messages[self.target]).values
+        x, _ = node._complete(values, node._nuisance(recursion), recursion)
         move = transition.given_particles(x, entries)[0].rows(entries)
         chosen = positions(entries, recursion.entries(self.source))
         before, after = source.measured.marginal(chosen), source.latest.marginal(chosen)
