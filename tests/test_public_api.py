@@ -13,7 +13,7 @@ import yaml
 
 ROOT = Path(__file__).parents[1]
 RECORD = ROOT / "tests" / "public_api.txt"
-MODULES = ["", ".messages", ".models", ".networks", ".metrics", ".data", ".training"]
+MODULES = ["", ".messages", ".models", ".networks", ".metrics", ".data", ".training", ".app.graph"]
 
 
 def ours(value):

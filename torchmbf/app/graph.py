@@ -12,6 +12,8 @@ from torch.utils.tensorboard import SummaryWriter
 from torchmbf.app import canvas
 from torchmbf.networks.network import Network
 
+__all__ = ["draw_network"]
+
 
 def draw_network(
     network: Network, writer: SummaryWriter | None = None, tag: str = "network"
