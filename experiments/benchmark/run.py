@@ -1,6 +1,6 @@
 """Time torchmbf and its peers in turn, on the same data.
 
-    python experiments/benchmark/run.py [contest ...] [--repeats 5]
+    python experiments/benchmark/run.py [contest ...] [--repeats 9]
 
 Each contestant lives in a process of its own, so that thread pools and peak memory are its own.
 They take turns, so a drift in the machine's speed falls on all of them alike.
@@ -132,6 +132,8 @@ def hold(contest, repeats):
     problem, entries = CONTESTS[contest]
     context, pipes, results = multiprocessing.get_context("spawn"), {}, {}
     for round_ in range(repeats + 1):
+        if round_ == 1:
+            psutil.cpu_times_percent()
         for label in entries:
             if round_ == 0:
                 pipes[label], theirs = context.Pipe()
@@ -143,7 +145,8 @@ def hold(contest, repeats):
     for pipe in pipes.values():
         pipe.send(False)
 
-    print(f"\n{contest}: {problem}")
+    stolen = getattr(psutil.cpu_times_percent(), "steal", 0.0)
+    print(f"\n{contest}: {problem}; the host took {stolen:.0f}% of the CPU time")
     print(" " * 32 + " median s           range  faster     RMSE  peak MiB  warm-up s")
     reference = None
     for label, (first, *rest) in results.items():
@@ -161,7 +164,7 @@ def hold(contest, repeats):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("contests", nargs="*", help=f"any of {', '.join(CONTESTS)}; default all")
-    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--repeats", type=int, default=9)
     parser.add_argument("--cached", action="store_true", help="use torch's compile cache")
     arguments = parser.parse_args()
     if unknown := set(arguments.contests) - set(CONTESTS):
