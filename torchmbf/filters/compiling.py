@@ -14,6 +14,7 @@ import torch
 from torchmbf import linalg as la
 from torchmbf.filters.failures import warn
 from torchmbf.filters.replay import Graph, recorded
+from torchmbf.linalg.layout import UNROLL_LIMIT
 
 _DEFAULTS: dict[str, Any] = {
     "backend": "inductor",
@@ -65,7 +66,10 @@ def compile_step(step: Callable[..., Any], options: dict[str, Any]) -> Callable[
 
 def _is_small(graph: torch.fx.GraphModule) -> bool:
     values = [node.meta.get("example_value") for node in graph.graph.nodes]
-    return all(x.is_cpu and x.numel() <= 2**16 for x in values if isinstance(x, torch.Tensor))
+    tensors = [value for value in values if isinstance(value, torch.Tensor)]
+    # A wrapper in C++ would call LAPACK through Python, and say so at length.
+    unrolled = all(min(x.shape[-2:]) <= UNROLL_LIMIT for x in tensors if x.dim() == 4)
+    return unrolled and all(x.is_cpu and x.numel() <= 2**16 for x in tensors)
 
 
 def can_compile(device: torch.device, options: dict[str, Any]) -> bool:
