@@ -6,23 +6,8 @@ import pytest
 import torch
 
 import torchmbf as mbf
+from tests.support.pendulum import Pendulum
 from torchmbf.filters import replay
-
-
-class Pendulum(mbf.Model):
-    """A user's model, whose Jacobians are derived."""
-
-    def __init__(self):
-        eye = torch.eye(2)
-        super().__init__([1.0, 0.0], 0.1 * eye, 1e-3 * eye, 0.05 * eye[:1, :1], linear=[1])
-        self.gravity = torch.nn.Parameter(torch.tensor(9.0))
-
-    def transition(self, x, step):
-        angle, rate = x.split(1, dim=-1)
-        return torch.cat([angle + 0.05 * rate, rate - 0.05 * self.gravity * angle.sin()], -1)
-
-    def observe(self, x, step):
-        return x[..., :1].sin()
 
 
 class Counter:

@@ -13,27 +13,9 @@ import torchmbf as mbf
 from tests.support.checks import assert_equal, assert_mean, assert_same_result, assert_sound, seeded
 from tests.support.filters import ALL, KALMAN, PARTICLE, build, each, run
 from tests.support.models import Coupled, as_model, measurements, random_system
+from tests.support.pendulum import Pendulum
 
 Y = measurements(Coupled(), steps=2)
-
-
-class Pendulum(mbf.Model):
-    def __init__(self) -> None:
-        super().__init__(
-            initial_mean=torch.tensor([1.0, 0.0]),
-            initial_cov=0.1 * torch.eye(2),
-            process_cov=1e-3 * torch.eye(2),
-            observation_cov=0.05 * torch.eye(1),
-            linear=[1],  # state entries in which both functions are affine
-        )
-        self.gravity = torch.nn.Parameter(torch.tensor(9.0))
-
-    def transition(self, x, step):  # [..., D] -> [..., D], the mean of the next state
-        angle, rate = x.split(1, dim=-1)
-        return torch.cat([angle + 0.05 * rate, rate - 0.05 * self.gravity * angle.sin()], -1)
-
-    def observe(self, x, step):  # [..., D] -> [..., P], the mean of the measurement
-        return x[..., :1].sin()
 
 
 def test_the_pendulum_example():

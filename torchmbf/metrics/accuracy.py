@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torchmbf.filters.results import Result
 from torchmbf.messages.angles import wrap
-from torchmbf.models.model import Model, checked_entries
+from torchmbf.models.arguments import checked_entries
+from torchmbf.models.model import Model
 from torchmbf.models.step import convert, refuse, require_shape
 
 # Some state entries, or some for each of several targets.

@@ -9,8 +9,8 @@ from torch import Tensor
 from torchmbf import linalg as la
 from torchmbf.linalg import Entries
 from torchmbf.messages.gaussian import Affine, Gaussian, Observation, Prediction, evidence
-from torchmbf.models.model import Model, batched
-from torchmbf.models.step import Step, require_output
+from torchmbf.models.model import Model
+from torchmbf.models.step import Step, batched, require_output
 from torchmbf.models.structure import Structure
 
 
@@ -27,6 +27,10 @@ class Factor(NamedTuple):
         found = self.structure
         shared = found.shared_transition if self.is_transition else found.shared_measurement
         return shared and all(entry in self.model.linear for entry in free)
+
+    def ignores(self, free: Entries) -> bool:
+        """Whether this is a measurement that does not depend on these linear entries."""
+        return self.structure.linear_unmeasured and self.is_shared(free)
 
     def mean(self, x: Tensor) -> Tensor:
         """The function's value."""
@@ -110,7 +114,7 @@ def measure(
     """`log p(y | x)` at each particle, with the entries `free` integrated out under `root`."""
     model = measurement.model
     if model._gaussian:
-        if measurement.structure.linear_unmeasured and measurement.is_shared(free):
+        if measurement.ignores(free):
             free, root = (), None
         affine, log_valid = measurement.given_particles(x, free)
         expected = affine.predict(root)
@@ -140,11 +144,11 @@ def log_likelihood(
     measurement: Factor, x: Tensor, observation: Observation, free: Entries, root: Tensor | None
 ) -> Tensor:
     """The `log_likelihood` of `measure` alone, in fewer passes over the points where it can be."""
-    found = measurement.structure
-    plain = not free or (found.linear_unmeasured and measurement.is_shared(free))
+    plain = not free or measurement.ignores(free)
     if plain and measurement.model._gaussian and not x.requires_grad:
         expected = Gaussian(measurement.mean(x), measurement.noise(x))
-        log_density = evidence(expected, observation, found.diagonal_noise).log_density
+        diagonal = measurement.structure.diagonal_noise
+        log_density = evidence(expected, observation, diagonal).log_density
         if not log_density.requires_grad:
             return log_density.masked_fill(log_density.isnan(), -torch.inf)
     return measure(measurement, x, observation, free, root).log_likelihood

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from torchmbf import linalg as la
-from torchmbf.models.model import Model, common_type
+from torchmbf.models.arguments import common_type
+from torchmbf.models.model import Model
 from torchmbf.models.step import Step, require_shape
 
 Matrix = Tensor | Sequence[Sequence[float]]

@@ -12,12 +12,17 @@ from torch.distributions import Distribution
 from torch.nn.utils import parametrize
 
 from torchmbf import linalg as la
-from torchmbf.linalg import Entries
 from torchmbf.models import learning
+from torchmbf.models.arguments import (
+    checked_entries,
+    checked_labels,
+    checked_partition,
+    common_type,
+)
 from torchmbf.models.covariance import checked_root
 from torchmbf.models.derivatives import jacobian
 from torchmbf.models.simulation import Simulation, simulate
-from torchmbf.models.step import Step, require_shape
+from torchmbf.models.step import Step, batched, require_shape
 
 _COVARIANCES = ("initial_cov", "process_cov", "observation_cov")
 
@@ -95,18 +100,18 @@ class Model(nn.Module):
 
         self.linear = tuple(sorted(checked_entries("linear", linear, size)))
         self.nonlinear = tuple(entry for entry in range(size) if entry not in self.linear)
-        self.blocks = None if blocks is None else _partition(blocks, size)
+        self.blocks = None if blocks is None else checked_partition(blocks, size)
         self.positions = tuple(checked_entries("positions", target, size) for target in positions)
         self.state_angles = checked_entries("state_angles", state_angles, size)
         self.observation_angles = checked_entries("observation_angles", observation_angles, outputs)
-        self.state_names = _labels("state_names", state_names, size) or tuple(
+        self.state_names = checked_labels("state_names", state_names, size) or tuple(
             f"x{entry}" for entry in range(size)
         )
         for name, labels in (("state", self.state_names), ("observation", observation_names or ())):
             if len(set(labels)) < len(labels):
                 raise ValueError(f"{name}_names must be distinct; got {list(labels)}")
-        self.state_units = _labels("state_units", state_units, size) or ("",) * size
-        self.observation_names = _labels("observation_names", observation_names, outputs)
+        self.state_units = checked_labels("state_units", state_units, size) or ("",) * size
+        self.observation_names = checked_labels("observation_names", observation_names, outputs)
         self.dt = float(dt)
         self.steps = steps
 
@@ -314,52 +319,6 @@ class Model(nn.Module):
             raise ValueError(f"{type(self).__name__} has no parameter {name!r}; it has {choices}")
         owner, _, attribute = name.rpartition(".")
         return self.get_submodule(owner), f"_{name}_root" if name in _COVARIANCES else attribute
-
-
-def batched(name: str, matrix: Tensor, x: Tensor, rows: int, columns: int) -> Tensor:
-    """The matrix that a model's method returned for the points `x`, with both batch axes."""
-    shape = (1,) * (4 - matrix.dim()) + tuple(matrix.shape)
-    fits = shape[0] in (1, x.shape[0]) and shape[1] in (1, x.shape[1])
-    if not fits or shape[2:] != (rows, columns):
-        raise ValueError(
-            f"{name} must return [..., {rows}, {columns}] for states of shape {list(x.shape)}, "
-            f"but returned {list(matrix.shape)}"
-        )
-    return matrix if matrix.dim() == 4 else matrix.view(shape)
-
-
-def common_type(values: Sequence[Any]) -> list[Tensor]:
-    """Tensors of one floating type: float64 if any tensor given has it, else torch's default."""
-    tensors = [value for value in values if isinstance(value, Tensor)]
-    floating = {tensor.dtype for tensor in tensors} & {torch.float32, torch.float64}
-    dtype = max(floating, key=lambda kind: kind.itemsize, default=torch.get_default_dtype())
-    device = tensors[0].device if tensors else None
-    return [torch.as_tensor(value, dtype=dtype, device=device) for value in values]
-
-
-def checked_entries(name: str, entries: Sequence[int], size: int) -> Entries:
-    """Distinct indices below `size`, as a tuple."""
-    try:
-        given = entries.tolist() if hasattr(entries, "tolist") else list(entries)
-        chosen = tuple(-1 if isinstance(entry, bool) else operator.index(entry) for entry in given)
-    except TypeError:
-        raise TypeError(f"{name} takes lists of entry numbers; got {entries!r}") from None
-    if len(set(chosen)) != len(chosen) or not all(0 <= entry < size for entry in chosen):
-        raise ValueError(f"{name} must list distinct entries from 0 to {size - 1}; got {given}")
-    return chosen
-
-
-def _partition(blocks: Sequence[Sequence[int]], size: int) -> tuple[Entries, ...]:
-    parts = tuple(checked_entries("blocks", block, size) for block in blocks)
-    if sorted(sum(parts, ())) != list(range(size)) or not all(parts):
-        raise ValueError(f"blocks must hold each of the {size} state entries once; got {parts}")
-    return parts
-
-
-def _labels(name: str, labels: Sequence[str] | None, size: int) -> tuple[str, ...] | None:
-    if labels is not None and len(labels) != size:
-        raise ValueError(f"{name} must have {size} entries, but has {len(labels)}")
-    return None if labels is None else tuple(labels)
 
 
 def _public_name(path: str) -> str:

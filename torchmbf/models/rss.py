@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.distributions import Distribution, StudentT
 
 from torchmbf import linalg as la
-from torchmbf.models.model import common_type
+from torchmbf.models.arguments import common_type
 from torchmbf.models.motion import ConstantVelocity, per_axis
 from torchmbf.models.step import Step
 

@@ -69,6 +69,18 @@ def require_output(name: str, value: Tensor, x: Tensor, size: int) -> Tensor:
     return value
 
 
+def batched(name: str, matrix: Tensor, x: Tensor, rows: int, columns: int) -> Tensor:
+    """The matrix that a model's method returned for the points `x`, with both batch axes."""
+    shape = (1,) * (4 - matrix.dim()) + tuple(matrix.shape)
+    fits = shape[0] in (1, x.shape[0]) and shape[1] in (1, x.shape[1])
+    if not fits or shape[2:] != (rows, columns):
+        raise ValueError(
+            f"{name} must return [..., {rows}, {columns}] for states of shape {list(x.shape)}, "
+            f"but returned {list(matrix.shape)}"
+        )
+    return matrix if matrix.dim() == 4 else matrix.view(shape)
+
+
 def refuse(bad: Tensor, name: str, problem: str) -> None:
     """Raise if any of `bad` is true, naming the first place."""
     if not bad.is_meta and bad.any():

@@ -10,8 +10,8 @@ from torch.nn.utils import parametrize
 from torchmbf.models.covariance import check_noise
 from torchmbf.models.dependence import branches, depends_on
 from torchmbf.models.learning import learned_form
-from torchmbf.models.model import Model, batched
-from torchmbf.models.step import Step, require_output
+from torchmbf.models.model import Model
+from torchmbf.models.step import Step, batched, require_output
 
 # How far the probe's points lie from the prior mean, in prior deviations.
 _REACH = (1.0, 1.0, 1.0, 1.0, 3.0, 3.0, 10.0, 10.0, 30.0, 100.0, 100.0, 1000.0)

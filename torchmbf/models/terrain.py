@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchmbf.models.model import common_type
+from torchmbf.models.arguments import common_type
 from torchmbf.models.motion import ConstantVelocity
 from torchmbf.models.step import Step
 

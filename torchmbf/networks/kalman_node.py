@@ -16,8 +16,9 @@ from torchmbf.messages.gaussian import (
     independent,
     multiply,
 )
+from torchmbf.models.arguments import checked_entries
 from torchmbf.models.factors import Factor
-from torchmbf.models.model import Model, checked_entries
+from torchmbf.models.model import Model
 from torchmbf.networks.recursion import (
     Messages,
     Node,

@@ -1,0 +1,46 @@
+"""Checking and converting the arguments of a model's constructor."""
+
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmbf.linalg import Entries
+
+
+def common_type(values: Sequence[Any]) -> list[Tensor]:
+    """Tensors of one floating type: float64 if any tensor given has it, else torch's default."""
+    tensors = [value for value in values if isinstance(value, Tensor)]
+    floating = {tensor.dtype for tensor in tensors} & {torch.float32, torch.float64}
+    dtype = max(floating, key=lambda kind: kind.itemsize, default=torch.get_default_dtype())
+    device = tensors[0].device if tensors else None
+    return [torch.as_tensor(value, dtype=dtype, device=device) for value in values]
+
+
+def checked_entries(name: str, entries: Sequence[int], size: int) -> Entries:
+    """Distinct indices below `size`, as a tuple."""
+    try:
+        given = entries.tolist() if hasattr(entries, "tolist") else list(entries)
+        chosen = tuple(-1 if isinstance(entry, bool) else operator.index(entry) for entry in given)
+    except TypeError:
+        raise TypeError(f"{name} takes lists of entry numbers; got {entries!r}") from None
+    if len(set(chosen)) != len(chosen) or not all(0 <= entry < size for entry in chosen):
+        raise ValueError(f"{name} must list distinct entries from 0 to {size - 1}; got {given}")
+    return chosen
+
+
+def checked_partition(blocks: Sequence[Sequence[int]], size: int) -> tuple[Entries, ...]:
+    """Blocks that hold each entry below `size` once."""
+    parts = tuple(checked_entries("blocks", block, size) for block in blocks)
+    if sorted(sum(parts, ())) != list(range(size)) or not all(parts):
+        raise ValueError(f"blocks must hold each of the {size} state entries once; got {parts}")
+    return parts
+
+
+def checked_labels(name: str, labels: Sequence[str] | None, size: int) -> tuple[str, ...] | None:
+    """One label for each entry, if any are given."""
+    if labels is not None and len(labels) != size:
+        raise ValueError(f"{name} must have {size} entries, but has {len(labels)}")
+    return None if labels is None else tuple(labels)
