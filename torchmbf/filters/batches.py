@@ -1,4 +1,4 @@
-"""Treating some runs of a batch differently: those that have ended, failed or are spare."""
+"""Treating some runs of a batch differently: those that have ended or failed."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,6 +9,7 @@ from torch.utils._pytree import tree_map
 
 from torchmbf.filters import failures
 from torchmbf.filters.inputs import Inputs
+from torchmbf.filters.keys import Keys
 from torchmbf.filters.results import Report
 
 
@@ -29,25 +30,13 @@ def hold_last(history: Report, lengths: Tensor | None) -> Report:
 
 
 def without_failed_gradients(
-    history: Report, failed: Tensor, inputs: Inputs, keys: Tensor, run: Callable[..., Report]
+    history: Report, failed: Tensor, inputs: Inputs, keys: Keys, run: Callable[..., Report]
 ) -> Report:
     """Run again with a sound run in each failed one's place, so that no NaN is differentiated."""
     runs = torch.arange(len(failed), device=failed.device)
     runs = torch.where(failed, runs[~failed][0], runs)
-    sound = run(inputs.of_runs(runs), keys[:, runs])
+    sound = run(inputs.of_runs(runs), keys.of_runs(runs))
     return select_runs(failed, tree_map(Tensor.detach, history), sound)
-
-
-def with_spare_runs(run: Callable[..., Report], spare: int) -> Callable[..., Report]:
-    """Filter the first `spare` runs twice, and drop the copies."""
-
-    def padded(inputs: Inputs, keys: Tensor) -> Report:
-        count = keys.shape[1]
-        runs = torch.arange(count + spare) % count
-        history = run(inputs.of_runs(runs), keys[:, runs])
-        return {name: values[:count] for name, values in history.items()}
-
-    return padded if spare else run
 
 
 def replace_ended(running: Tensor, longest: Tensor, inputs: Any) -> Any:

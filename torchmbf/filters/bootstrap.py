@@ -1,10 +1,9 @@
 """The bootstrap particle filter."""
 
-from torch import Tensor
-
 from torchmbf.filters.backward_simulation import simulate_backward
 from torchmbf.filters.driver import Context
 from torchmbf.filters.inputs import Inputs
+from torchmbf.filters.keys import Keys
 from torchmbf.filters.particle import ParticleFilter, describe_cloud, describe_innovation
 from torchmbf.filters.results import Report
 from torchmbf.messages.draws import Draws
@@ -41,8 +40,10 @@ class BootstrapPF(ParticleFilter):
         following = Particles(moved, chosen.log_weights + log_valid)
         return following, report | {"log_likelihood": log_likelihood}
 
-    def _smooth(self, inputs: Inputs, keys: Tensor, keep: tuple[str, ...]) -> Report:
+    def _smooth(self, inputs: Inputs, keys: Keys, keep: tuple[str, ...]) -> Report:
         history = self._loop(inputs, keys, (*keep, "particles"))
         particles, weights = history.pop("particles"), history.pop("weights")
-        smoothed = simulate_backward(self.model, inputs, particles, weights, keys, keep)
+        smoothed = simulate_backward(
+            self.model, inputs, particles, weights, keys.remembered(), keep
+        )
         return history | smoothed | {"ess": history["ess"]}

@@ -1,11 +1,13 @@
 """Compiling a filter's step."""
 
 import inspect
+import logging
 import os
 import shutil
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from importlib import import_module
 from typing import Any
 
@@ -14,7 +16,6 @@ import torch
 from torchmbf import linalg as la
 from torchmbf.filters.failures import warn
 from torchmbf.filters.replay import Graph, recorded
-from torchmbf.linalg.layout import UNROLL_LIMIT
 
 _DEFAULTS: dict[str, Any] = {
     "backend": "inductor",
@@ -33,9 +34,8 @@ _INDUCTOR = {
     "realize_cpu_acc_reads_threshold": 64,
 }
 
-
-# Where tensors are small, allocating them from Python and waking threads outweigh the arithmetic.
-_SMALL = {"cpp_wrapper": True, "cpp_wrapper_build_separate": True, "cpp.min_chunk_size": 2**16}
+# Allocating from Python would outweigh small kernels, and would keep other threads waiting.
+_WRAPPER = {"cpp_wrapper": True, "cpp_wrapper_build_separate": True}
 
 
 def compile_step(step: Callable[..., Any], options: dict[str, Any]) -> Callable[..., Any]:
@@ -51,12 +51,13 @@ def compile_step(step: Callable[..., Any], options: dict[str, Any]) -> Callable[
 
     def inductor(graph: torch.fx.GraphModule, examples: list[Any]) -> Graph:
         backend = import_module("torch._inductor")
-        tuned, known = _INDUCTOR | (_SMALL if _is_small(graph) else {}), backend.list_options()
+        tuned, known = (
+            _INDUCTOR | (_WRAPPER if _wants_wrapper(examples) else {}),
+            backend.list_options(),
+        )
         # They only affect speed, and other versions of torch may not have them all.
         settings = {name: value for name, value in tuned.items() if name in known} | own
-        with warnings.catch_warnings():
-            # torch warns about its own use of one of its private functions.
-            warnings.filterwarnings("ignore", ".*_prims_common.check", FutureWarning)
+        with _quietly():
             compiled = backend.compile(graph, examples, settings)
         return recorded(compiled)
 
@@ -64,12 +65,26 @@ def compile_step(step: Callable[..., Any], options: dict[str, Any]) -> Callable[
     return torch.compile(step, **chosen)
 
 
-def _is_small(graph: torch.fx.GraphModule) -> bool:
-    values = [node.meta.get("example_value") for node in graph.graph.nodes]
-    tensors = [value for value in values if isinstance(value, torch.Tensor)]
-    # A wrapper in C++ would call LAPACK through Python, and say so at length.
-    unrolled = all(min(x.shape[-2:]) <= UNROLL_LIMIT for x in tensors if x.dim() == 4)
-    return unrolled and all(x.is_cpu and x.numel() <= 2**16 for x in tensors)
+def _wants_wrapper(examples: list[Any]) -> bool:
+    on_cpu = all(x.is_cpu for x in examples if isinstance(x, torch.Tensor))
+    return on_cpu and (torch.get_num_threads() == 1 or not torch.is_grad_enabled())
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """Hide what torch says about its own workings, which a user can do nothing about."""
+    log = logging.getLogger("torch._inductor.ir")
+
+    def matters(record: logging.LogRecord) -> bool:
+        return "missing a c-shim" not in str(record.msg)
+
+    log.addFilter(matters)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*_prims_common.check", FutureWarning)
+            yield
+    finally:
+        log.removeFilter(matters)
 
 
 def can_compile(device: torch.device, options: dict[str, Any]) -> bool:

@@ -1,17 +1,16 @@
-"""The one time loop that runs every filter."""
+"""The calls that all filters share."""
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import partial
 from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
-from torch.utils._pytree import tree_map
 
 from torchmbf import linalg as la
-from torchmbf.filters import batches, compiling, failures
+from torchmbf.filters import batches, compiling, failures, threads
 from torchmbf.filters.inputs import (
     Inputs,
     check_keep,
@@ -21,8 +20,9 @@ from torchmbf.filters.inputs import (
     check_sequence,
     require_model,
 )
-from torchmbf.filters.replay import Replay
-from torchmbf.filters.results import Estimate, History, Report, Result, State, fields
+from torchmbf.filters.keys import Keys
+from torchmbf.filters.loop import filter_sequences
+from torchmbf.filters.results import Estimate, Report, Result, State, fields
 from torchmbf.messages.angles import wrap
 from torchmbf.messages.draws import Draws, check_generator, draw_keys
 from torchmbf.messages.gaussian import Gaussian, Observation
@@ -99,7 +99,9 @@ class Filter(nn.Module):
             raise ValueError(f"truncate must be at least 1; got {truncate}")
         inputs = check_sequence(self.model, observations, times, controls, lengths, initial_mean)
         keep = check_keep(keep)
-        return self._solve(inputs, generator, lambda x, keys: self._loop(x, keys, keep, truncate))
+        # With gradients, a batch in which some run fails is filtered again.
+        keys = self._call_keys(inputs, generator, remember=torch.is_grad_enabled())
+        return self._solve(inputs, keys, partial(self._loop, keep=keep, truncate=truncate))
 
     def init(
         self,
@@ -159,7 +161,7 @@ class Filter(nn.Module):
             require_shape("control", control, {"runs": runs, "inputs": None})
             control = packed(control)[:, None]
         step = Step(state.count, now.to(like.dtype), interval.to(like.dtype), control)
-        with _own_settings(self.model):
+        with _own_settings(self.model), self._own_threads(runs):
             if self._structure is None:
                 self._probe([step])
             advance = self._stepper(isinstance(state, _FirstState), check_keep(keep))
@@ -189,7 +191,8 @@ class Filter(nn.Module):
             raise ValueError(f"{type(self).__name__} cannot smooth; use EKF, UKF or BootstrapPF")
         inputs = check_sequence(self.model, observations, times, controls, lengths, initial_mean)
         keep = check_keep(keep)
-        return self._solve(inputs, generator, lambda x, keys: self._smooth(x, keys, keep))
+        keys = self._call_keys(inputs, generator, remember=True)
+        return self._solve(inputs, keys, partial(self._smooth, keep=keep))
 
     def compile(self, **options: Any) -> Self:  # type: ignore[override]
         """Compile the step, once for any sequence length. `options` go to `torch.compile`.
@@ -205,6 +208,11 @@ class Filter(nn.Module):
 
     # A filter defines these.
 
+    @property
+    def _points(self) -> int:
+        """At about how many points of each run a step evaluates the model."""
+        return 1
+
     def _start(self, prior: Gaussian, draws: Draws) -> Any:
         """The belief about the first state: a tuple of tensors whose first axis is the run."""
         raise NotImplementedError
@@ -213,26 +221,22 @@ class Filter(nn.Module):
         """One measurement update and one time update: the next prediction, and the results."""
         raise NotImplementedError
 
-    def _smooth(self, inputs: Inputs, keys: Tensor, keep: tuple[str, ...]) -> Report:
+    def _smooth(self, inputs: Inputs, keys: Keys, keep: tuple[str, ...]) -> Report:
         raise NotImplementedError
 
     # The driver.
 
-    def _solve(
-        self,
-        inputs: Inputs,
-        generator: torch.Generator | None,
-        run: Callable[[Inputs, Tensor], Report],
-    ) -> Result:
-        runs, steps = inputs.observations.shape[:2]
-        keys = self._keys((steps + 1, runs), generator)
-        if self._compiled is not None and not self._random and keys.is_cpu:
-            run = batches.with_spare_runs(run, la.spare_runs(runs))
-        with _own_settings(self.model):
+    def _solve(self, inputs: Inputs, keys: Keys, run: Callable[[Inputs, Keys], Report]) -> Result:
+        runs = len(inputs.observations)
+        with _own_settings(self.model), self._own_threads(runs):
             self._probe(inputs.sample_steps())
             history = run(inputs, keys)
             lost = failures.find_failures(history)
-            failed = keys.new_zeros(runs, dtype=torch.bool) if lost is None else lost[:, -1]
+            failed = (
+                inputs.observations.new_zeros(runs, dtype=torch.bool)
+                if lost is None
+                else lost[:, -1]
+            )
             if lost is not None:
                 failures.explain(type(self).__name__, history, lost)
                 if history["log_likelihood"].requires_grad and not failed.all():
@@ -243,28 +247,9 @@ class Filter(nn.Module):
         return Result(**fields(history | totals))
 
     def _loop(
-        self, inputs: Inputs, keys: Tensor, keep: tuple[str, ...], truncate: int | None = None
+        self, inputs: Inputs, keys: Keys, keep: tuple[str, ...], truncate: int | None = None
     ) -> Report:
-        belief = self._first_belief(inputs.initial_mean, keys[0])
-        history = History(*inputs.observations.shape[:2])
-        # Gradients take two steps to reach every part of the belief.
-        settled = 1 + torch.is_grad_enabled()
-        for index, (observation, step) in enumerate(inputs.steps(self.model)):
-            age = index % truncate if truncate else index
-            if age == 0 and index > 0:
-                belief = tree_map(Tensor.detach, belief)
-            if age in (0, settled):
-                advance = self._stepper(age == 0, keep)
-                if age == settled and self._compiled is not None:
-                    advance = Replay(advance)
-            given = (belief, observation, step, keys[index + 1])
-            if inputs.lengths is not None and index > 0 and torch.is_grad_enabled():
-                given = batches.replace_ended(
-                    index < inputs.lengths, inputs.lengths.argmax()[None], given
-                )
-            belief, report = advance(*given)
-            history.add(report)
-        return batches.hold_last(history.finish(), inputs.lengths)
+        return filter_sequences(self, inputs, keys, keep, truncate)
 
     def _advance(
         self, belief: Any, observation: Observation, step: Step, keys: Tensor, keep: tuple[str, ...]
@@ -291,6 +276,14 @@ class Filter(nn.Module):
         if not self._random:
             return like.new_zeros((), dtype=torch.int64).expand(shape)
         return draw_keys(shape, like.device, generator)
+
+    def _call_keys(self, inputs: Inputs, generator: torch.Generator | None, remember: bool) -> Keys:
+        runs = len(inputs.observations)
+        return Keys(lambda steps: self._keys((steps, runs), generator), remember)
+
+    def _own_threads(self, runs: int) -> AbstractContextManager[None]:
+        small = self.model.initial_mean.is_cpu and threads.is_small(self.model, runs, self._points)
+        return threads.limited_to(1 if small else torch.get_num_threads())
 
     def _probe(self, steps: list[Step]) -> None:
         if self.model.initial_mean.is_meta:

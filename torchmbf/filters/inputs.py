@@ -33,20 +33,25 @@ class Inputs(NamedTuple):
 
     def steps(self, model: Model) -> Iterator[tuple[Observation, Step]]:
         """Each step's measurement, in a layout that does not depend on the sequence's length."""
-        steps = self.timeline.steps()
-        for part in self.observations.split(64, 1):
-            values = packed(part.permute(1, 2, 0)).mT[:, :, None]
-            masks: Iterable[Tensor | None] = itertools.repeat(None)
-            if not self.complete:
-                values, seen = _split_missing(values)
-                masks = seen.unbind()
-            for value, mask, step in zip(values.unbind(), masks, steps, strict=False):
-                yield Observation(value, mask, model.observation_angles), step
+        values = packed(self.observations.permute(1, 2, 0)).mT[:, :, None]
+        masks: Iterable[Tensor | None] = itertools.repeat(None)
+        if not self.complete:
+            values, seen = _split_missing(values)
+            masks = seen.unbind()
+        for value, mask, step in zip(values.unbind(), masks, self.timeline.steps(), strict=False):
+            yield Observation(value, mask, model.observation_angles), step
+
+    def of_steps(self, start: int, stop: int) -> "Inputs":
+        """A stretch of the same call."""
+        return self._replace(
+            observations=self.observations[:, start:stop],
+            timeline=self.timeline.of_steps(start, stop),
+        )
 
     def of_runs(self, runs: Tensor) -> "Inputs":
         """The same call on the chosen runs."""
         return self._replace(
-            observations=self.observations[runs],
+            observations=self.observations.index_select(0, runs),
             timeline=self.timeline.of_runs(runs),
             lengths=None if self.lengths is None else self.lengths[runs],
             initial_mean=self.initial_mean[runs],
@@ -55,7 +60,7 @@ class Inputs(NamedTuple):
     def sample_steps(self) -> list[Step]:
         """A few steps that between them hold a wide choice of the call's times and controls."""
         count = len(self.timeline.time)
-        runs = max(field.shape[1] for field in self.timeline if field is not None)
+        runs = max(field.shape[1] for field in self.timeline[:3] if field is not None)
         device = self.observations.device
         rows = torch.linspace(0, count - 1, min(count, 32), device=device).long()
         columns = torch.linspace(0, runs - 1, len(rows), device=device).long()
@@ -154,8 +159,7 @@ def check_keep(keep: Iterable[str]) -> tuple[str, ...]:
 
 
 def _split_missing(values: Tensor) -> tuple[Tensor, Tensor]:
-    missing = values.isnan()
-    return values.masked_fill(missing, 0), (~missing).to(values.dtype)
+    return values.nan_to_num(0.0, torch.inf, -torch.inf), (values == values).to(values.dtype)
 
 
 def _refuse_partial(model: Model, inputs: Inputs) -> None:

@@ -9,6 +9,7 @@ from torchmbf import linalg as la
 from torchmbf.filters.batches import select_runs
 from torchmbf.filters.driver import Context, Filter
 from torchmbf.filters.inputs import Inputs, require_count
+from torchmbf.filters.keys import Keys
 from torchmbf.filters.results import Report, describe
 from torchmbf.messages.angles import wrap
 from torchmbf.messages.draws import Draws
@@ -45,7 +46,7 @@ class _KalmanFilter(Filter):
             report["root"] = filtered.compact().root[:, 0]
         return following, report
 
-    def _smooth(self, inputs: Inputs, keys: Tensor, keep: tuple[str, ...]) -> Report:
+    def _smooth(self, inputs: Inputs, keys: Keys, keep: tuple[str, ...]) -> Report:
         history = self._loop(inputs, keys, (*keep, "root"))
         means, roots = history["mean"].split(1, 1), history.pop("root").split(1, 1)
         steps, angles = list(inputs.timeline.steps()), self.model.state_angles

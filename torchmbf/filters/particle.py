@@ -24,6 +24,10 @@ class ParticleFilter(Filter):
         self.num_particles = require_count("num_particles", num_particles)
         self.resampler = check_resampler(resampler)
 
+    @property
+    def _points(self) -> int:
+        return self.num_particles
+
 
 def check_resampler(resampler: Resampler | None) -> Resampler:
     """The resampler given, or the default one."""

@@ -1,13 +1,11 @@
-"""What filters return, and how a sequence's results are collected."""
+"""What filters return."""
 
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map
 
-from torchmbf import linalg as la
 from torchmbf.messages.gaussian import Gaussian
 
 # One step's results by name, each `[B or 1, ...]`. A node's are named "<node>/<field>".
@@ -93,57 +91,3 @@ def fields(report: Report) -> dict[str, Any]:
         node, _, key = name.rpartition("/")
         (nodes.setdefault(node, {}) if node else own)[key] = value
     return own | {"nodes": {name: Belief(**values) for name, values in nodes.items()}}
-
-
-class History:
-    """Collects reports into tensors `[B, T, ...]`.
-
-    Steps are joined a few at a time. Without gradients they go straight into the outputs, so the
-    memory in use beside the outputs does not grow with the steps.
-    """
-
-    _STEPS_AT_ONCE = 32
-
-    def __init__(self, runs: int, steps: int) -> None:
-        self._shape = (runs, steps)
-        self._pending: list[Report] = []
-        self._written = 0
-        self._outputs: Report = {}
-
-    def add(self, report: Report) -> None:
-        """Append one step."""
-        self._pending.append(report)
-        if len(self._pending) == self._STEPS_AT_ONCE and not self._differentiable():
-            self._write()
-
-    def finish(self) -> Report:
-        """All the steps."""
-        if not self._differentiable():
-            self._write()
-            return self._outputs
-        joined = self._join()
-        for name, earlier in self._outputs.items():
-            joined[name] = torch.cat([earlier[:, : self._written], joined[name]], 1)
-        return {name: steps.contiguous() for name, steps in joined.items()}
-
-    def _differentiable(self) -> bool:
-        reports = reversed(self._pending) if torch.is_grad_enabled() else ()
-        return any(value.requires_grad for report in reports for value in report.values())
-
-    def _join(self) -> Report:
-        joined = {}
-        for name in self._pending[0] if self._pending else ():
-            steps = [report[name] for report in self._pending]
-            if len({step.shape for step in steps}) > 1:
-                steps = list(torch.broadcast_tensors(*steps))
-            stacked = la.stack_steps(steps)
-            joined[name] = stacked.expand(self._shape[0], *stacked.shape[1:])
-        return joined
-
-    def _write(self) -> None:
-        end = self._written + len(self._pending)
-        for name, steps in self._join().items():
-            if name not in self._outputs:
-                self._outputs[name] = steps.new_empty(*self._shape, *steps.shape[2:])
-            self._outputs[name][:, self._written : end] = steps
-        self._pending, self._written = [], end

@@ -15,6 +15,7 @@ from torchmbf.linalg.factorizations import (
     triangularize,
 )
 from torchmbf.linalg.layout import (
+    UNROLL_LIMIT,
     Entries,
     arrange,
     block,
@@ -49,6 +50,7 @@ from torchmbf.linalg.products import (
 )
 
 __all__ = [
+    "UNROLL_LIMIT",
     "Entries",
     "arrange",
     "block",

@@ -7,7 +7,7 @@ row's own size, so it does not depend on units. Solving leaves out the rows with
 import torch
 from torch import Tensor
 
-from torchmbf.linalg.layout import UNROLL_LIMIT, block, entries_first
+from torchmbf.linalg.layout import UNROLL_LIMIT, block, entries_first, stored
 
 
 def diagonal(matrix: Tensor) -> Tensor:
@@ -121,18 +121,19 @@ def _gram_schmidt(
 ) -> tuple[Tensor, Tensor]:
     """Project the first `count` rows out, one by one: the coefficients, and the rows left over."""
     rest = entries_first(root).contiguous()
-    floors = rest[:count].detach().square().sum(1) * resolution
+    leading = rest.detach()[:count]
     columns = []
-    for floor in floors.unbind():
+    for floor in ((leading * leading).sum(1) * resolution).unbind():
         row = rest[0]
-        products = (rest * row).sum(1)
-        norm = _pivot(products[0], floor)
-        columns.append(products / norm)
-        if len(rest) > 1:
-            unit = row / norm
-            rest = torch.addcmul(rest[1:], columns[-1][1:, None], unit, value=-1)
+        products = stored((rest * row).sum(1))
+        norm = stored(_pivot(products[0], floor))
+        columns.append(stored(products / norm))
+        if products.shape[0] > 1:
+            unit = stored(row / norm)
+            rest = stored(torch.addcmul(rest[1:], columns[-1][1:, None], unit, value=-1))
             if passes > 1:
-                rest = torch.addcmul(rest, (rest * unit).sum(1, keepdim=True), unit, value=-1)
+                excess = stored((rest * unit).sum(1, keepdim=True))
+                rest = stored(torch.addcmul(rest, excess, unit, value=-1))
     return _from_columns(columns), rest
 
 

@@ -31,6 +31,14 @@ def arrange(tensor: Tensor) -> Tensor:
     return entries_first(entries_first(tensor).contiguous())
 
 
+def stored(tensor: Tensor) -> Tensor:
+    """Make the compiler store a result contiguously, instead of computing it at every read."""
+    if not torch.compiler.is_compiling():
+        return tensor
+    tensor = tensor.contiguous()
+    return tensor.as_strided(tensor.shape, tensor.stride())
+
+
 def _batch(tensors: Sequence[Tensor]) -> tuple[int, int]:
     return max([t.shape[0] for t in tensors]), max([t.shape[1] for t in tensors])
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchmbf.linalg.factorizations import eliminate, solve
-from torchmbf.linalg.layout import UNROLL_LIMIT, arrange, entries_first
+from torchmbf.linalg.layout import UNROLL_LIMIT, arrange, entries_first, stored
 
 # Multiplications in one product, up to which elementwise operations beat a batched BLAS call.
 _UNROLLED_PRODUCT = 600
@@ -42,7 +42,7 @@ def transform(matrix: Tensor, points: Tensor) -> Tensor:
     if matrix.numel() > _UNROLLED_MATVEC:
         return points @ matrix.T
     columns = _against(matrix, points).unbind(1)
-    return _sum_of_products(columns, points.unbind(-1)).movedim(0, -1)
+    return stored(_sum_of_products(columns, points.unbind(-1))).movedim(0, -1)
 
 
 def squared_distances(points: Tensor, sites: Tensor, extra: Tensor | float) -> Tensor:

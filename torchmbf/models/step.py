@@ -101,10 +101,11 @@ class Timeline(NamedTuple):
     time: Tensor
     dt: Tensor
     control: Tensor | None
+    first: int = 0
 
     def steps(self) -> Iterator[Step]:
         """Each step in turn."""
-        indices = torch.arange(len(self.time), device=self.time.device)
+        indices = torch.arange(self.first, self.first + len(self.time), device=self.time.device)
         for start in range(0, len(indices), 256):
             part = slice(start, start + 256)
             fields = [field[part].unbind() for field in (indices, self.time, self.dt)]
@@ -114,7 +115,14 @@ class Timeline(NamedTuple):
     def of_runs(self, runs: Tensor) -> "Timeline":
         """The timeline of the chosen runs."""
         time, dt = (x if x.shape[1] == 1 else x[:, runs] for x in (self.time, self.dt))
-        return Timeline(time, dt, None if self.control is None else self.control[:, runs])
+        return Timeline(
+            time, dt, None if self.control is None else self.control[:, runs], self.first
+        )
+
+    def of_steps(self, start: int, stop: int) -> "Timeline":
+        """A stretch of the timeline."""
+        control = None if self.control is None else self.control[start:stop]
+        return Timeline(self.time[start:stop], self.dt[start:stop], control, self.first + start)
 
 
 def make_timeline(

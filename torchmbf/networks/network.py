@@ -77,6 +77,10 @@ class Network(Filter):
         """The paper's degree of redundancy: the nodes' sizes together, less the state's."""
         return sum(len(node.entries) for node in self._parts()[0].values()) - self.model.state_size
 
+    @property
+    def _points(self) -> int:
+        return sum(node._points for node in self._parts()[0].values())
+
     def _parts(self) -> tuple[dict[str, Any], list[Any]]:
         return dict(self.nodes.items()), list(self.exchanges)
 

@@ -96,6 +96,8 @@ class ParticleNode(Node):
         self._drawn = assign([entry for entry in rest if entry not in exact], offers)
         self._integrated = assign([e for e in rest if e not in supplied(self._drawn)], kalman)
         self._free, self._all = supplied(self._integrated), tuple(range(model.state_size))
+        partners = self.num_draws if self._blocks or self._drawn else 1
+        self._points = len(self.blocks) * self.num_particles * partners
         owned = [[entry in block for block in self.blocks] for entry in self._all]
         owned_mask = torch.tensor(owned, device=model.initial_mean.device)
         self.register_buffer("_owned", owned_mask, persistent=False)

@@ -57,6 +57,7 @@ class Node(nn.Module):
 
     entries: Entries
     _is_kalman: bool
+    _points = 1  # at about how many points of each run a step evaluates the model
 
     def _bind(self, name: str, model: Model, nodes: dict[str, "Node"]) -> None:
         """Take a place in a network, and choose who supplies each nuisance entry."""
