@@ -52,7 +52,7 @@ def eliminate(
         # A second pass removes the rounding left by a first that cancels nearly everything, as
         # when a vague prior meets a precise measurement.
         columns, rest = _gram_schmidt(block([[top], [bottom]]), size, resolution, passes=2)
-        return columns[..., :size, :], columns[..., size:, :], entries_first(rest)
+        return columns[..., :size, :], columns[..., size:, :], entries_first(stored(rest))
     top, bottom = _widen(top), _widen(bottom)
     lower = _lapack_triangularize([top], resolution)
     basis = solve(lower, top)
@@ -130,10 +130,10 @@ def _gram_schmidt(
         columns.append(stored(products / norm))
         if products.shape[0] > 1:
             unit = stored(row / norm)
-            rest = stored(torch.addcmul(rest[1:], columns[-1][1:, None], unit, value=-1))
+            rest = torch.addcmul(rest[1:], columns[-1][1:, None], unit, value=-1)
             if passes > 1:
                 excess = stored((rest * unit).sum(1, keepdim=True))
-                rest = stored(torch.addcmul(rest, excess, unit, value=-1))
+                rest = torch.addcmul(rest, excess, unit, value=-1)
     return _from_columns(columns), rest
 
 

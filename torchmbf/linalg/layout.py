@@ -65,7 +65,12 @@ def block(rows: Sequence[Sequence[Tensor]]) -> Tensor:
         if filled < width:
             parts.append(row[0].new_zeros(1, 1, row[0].shape[2], width - filled))
         parts = [p if p.shape[:2] == batch else p.expand(*batch, -1, -1) for p in parts]
-        joined.append(_cat(parts, 3) if whole else _cat([entries_first(p) for p in parts], 1))
+        if whole:
+            joined.append(_cat(parts, 3))
+        elif len(rows) > 1 and torch.compiler.is_compiling():
+            joined.append(_overlay([entries_first(p) for p in parts], width))
+        else:
+            joined.append(_cat([entries_first(p) for p in parts], 1))
     return _cat(joined, 2) if whole else entries_first(_cat(joined, 0))
 
 
@@ -76,6 +81,16 @@ def _cat(parts: list[Tensor], axis: int) -> Tensor:
         # Given four axes, the compiler may take them for an image and store it channels last.
         return torch.cat([part.flatten(2) for part in parts], axis).unflatten(2, parts[0].shape[2:])
     return torch.cat(parts, axis)
+
+
+def _overlay(parts: list[Tensor], width: int) -> Tensor:
+    """Join columns as a formula, which the compiler can write straight into a larger matrix."""
+    padded, before = [], 0
+    for part in parts:
+        after = width - before - part.shape[1]
+        padded.append(torch.nn.functional.pad(part, (0, 0, 0, 0, before, after)))
+        before += part.shape[1]
+    return sum(padded[1:], padded[0])
 
 
 def pad_columns(matrix: Tensor, before: int) -> Tensor:
@@ -171,9 +186,21 @@ def gather(tensor: Tensor, particles: Tensor) -> Tensor:
     return picked.movedim((-2, -1), (0, 1))
 
 
+def first_true(flags: Tensor) -> Tensor:
+    """The place `[B, 1]` of each run's first particle that is marked in `[B, N]`, or its last."""
+    count = flags.shape[-1]
+    places = torch.arange(count, dtype=torch.int32, device=flags.device)
+    return torch.where(flags, places, count - 1).amin(-1, keepdim=True).long()
+
+
 def for_stacking(result: Tensor) -> Tensor:
     """One step's result `[B, ...]`, stored run by run if the compiler can do that on the way."""
-    return result.contiguous() if torch.compiler.is_compiling() else result
+    if not torch.compiler.is_compiling():
+        return result
+    if result.dim() == 3 and result.stride(0) == 1:
+        # Transposing all the entries at once fills the compiler's square tiles.
+        return stored(result.movedim(0, -1).flatten(0, 1)).T.contiguous().view(result.shape)
+    return result.contiguous()
 
 
 def stack_steps(steps: Sequence[Tensor]) -> Tensor:

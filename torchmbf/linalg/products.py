@@ -62,7 +62,7 @@ def gram(root: Tensor) -> Tensor:
 def outer_sum(left: Tensor, right: Tensor) -> Tensor:
     """The sum over particles of `left rightᵀ`: `[B, N, R]` and `[B, N, C]` to `[B, 1, R, C]`."""
     if torch.compiler.is_compiling() and left.shape[-1] * right.shape[-1] <= _UNROLLED_MATVEC:
-        products = left.permute(2, 0, 1)[:, None] * right.permute(2, 0, 1)
+        products = stored(left.permute(2, 0, 1))[:, None] * stored(right.permute(2, 0, 1))
         return entries_first(products.sum(-1, keepdim=True))
     return arrange((left.mT @ right)[:, None])
 

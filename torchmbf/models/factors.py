@@ -172,4 +172,4 @@ def _where_finite(
 
 
 def _valid_particle(x: Tensor, log_valid: Tensor) -> Tensor:
-    return la.gather(x, log_valid.argmax(-1, keepdim=True))
+    return la.gather(x, la.first_true(log_valid == 0))
