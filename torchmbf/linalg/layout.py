@@ -48,7 +48,15 @@ def concat(vectors: Sequence[Tensor]) -> Tensor:
     if len(vectors) == 1:
         return vectors[0]
     batch = [max(sizes) for sizes in zip(*[v.shape[:-1] for v in vectors], strict=True)]
-    return torch.cat([v.expand(*batch, -1).movedim(-1, 0) for v in vectors]).movedim(0, -1)
+    parts = [v.expand(*batch, -1).movedim(-1, 0) for v in vectors]
+    if (
+        torch.compiler.is_compiling()
+        and len(batch) == 2
+        and batch[1] > 1
+        and sum([len(p) for p in parts]) <= 8
+    ):
+        return _overlay(parts, 0).movedim(0, -1)
+    return torch.cat(parts).movedim(0, -1)
 
 
 def block(rows: Sequence[Sequence[Tensor]]) -> Tensor:
@@ -68,7 +76,7 @@ def block(rows: Sequence[Sequence[Tensor]]) -> Tensor:
         if whole:
             joined.append(_cat(parts, 3))
         elif len(rows) > 1 and torch.compiler.is_compiling():
-            joined.append(_overlay([entries_first(p) for p in parts], width))
+            joined.append(_overlay([entries_first(p) for p in parts], 1))
         else:
             joined.append(_cat([entries_first(p) for p in parts], 1))
     return _cat(joined, 2) if whole else entries_first(_cat(joined, 0))
@@ -83,13 +91,14 @@ def _cat(parts: list[Tensor], axis: int) -> Tensor:
     return torch.cat(parts, axis)
 
 
-def _overlay(parts: list[Tensor], width: int) -> Tensor:
-    """Join columns as a formula, which the compiler can write straight into a larger matrix."""
-    padded, before = [], 0
+def _overlay(parts: list[Tensor], axis: int) -> Tensor:
+    """`torch.cat` as a formula, which the compiler need not store."""
+    padded, before, after = [], 0, sum([part.shape[axis] for part in parts])
     for part in parts:
-        after = width - before - part.shape[1]
-        padded.append(torch.nn.functional.pad(part, (0, 0, 0, 0, before, after)))
-        before += part.shape[1]
+        after -= part.shape[axis]
+        sides = (0, 0) * (part.dim() - 1 - axis) + (before, after)
+        padded.append(torch.nn.functional.pad(part, sides))
+        before += part.shape[axis]
     return sum(padded[1:], padded[0])
 
 
@@ -186,11 +195,12 @@ def gather(tensor: Tensor, particles: Tensor) -> Tensor:
     return picked.movedim((-2, -1), (0, 1))
 
 
-def first_true(flags: Tensor) -> Tensor:
-    """The place `[B, 1]` of each run's first particle that is marked in `[B, N]`, or its last."""
-    count = flags.shape[-1]
-    places = torch.arange(count, dtype=torch.int32, device=flags.device)
-    return torch.where(flags, places, count - 1).amin(-1, keepdim=True).long()
+def first_valid(log_valid: Tensor) -> Tensor:
+    """The place `[B, 1]` of each run's first 0 among zeros and −∞ `[B, N]`; else its last place."""
+    # `argmax` would do, but it is not vectorised.
+    count = log_valid.shape[-1]
+    places = torch.arange(count, dtype=log_valid.dtype, device=log_valid.device)
+    return (places - log_valid).amin(-1, keepdim=True).clamp(max=count).long().clamp(max=count - 1)
 
 
 def for_stacking(result: Tensor) -> Tensor:

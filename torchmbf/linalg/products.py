@@ -9,6 +9,8 @@ from torchmbf.linalg.layout import UNROLL_LIMIT, arrange, entries_first, stored
 # Multiplications in one product, up to which elementwise operations beat a batched BLAS call.
 _UNROLLED_PRODUCT = 600
 _UNROLLED_MATVEC = 64
+# Entries up to which writing out each one's formula is worth the time it takes to compile.
+_FEW_ENTRIES = 4
 
 
 def identity(size: int, like: Tensor) -> Tensor:
@@ -37,6 +39,15 @@ def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
     return (matrix @ vector[..., None])[..., 0]
 
 
+def affine(matrix: Tensor, vector: Tensor, offset: Tensor) -> Tensor:
+    """`matrix @ vector + offset`."""
+    if not (_entry_by_entry(vector) and matrix.shape[-2] <= _FEW_ENTRIES):
+        return matvec(matrix, vector) + offset
+    rows = [_sum_of_products(row.unbind(-1), vector.unbind(-1)) for row in matrix.unbind(-2)]
+    sums = [row + entry for row, entry in zip(rows, offset.unbind(-1), strict=True)]
+    return torch.stack(sums).permute(1, 2, 0)
+
+
 def transform(matrix: Tensor, points: Tensor) -> Tensor:
     """Apply one matrix `[R, C]` to all the points `[..., C]`."""
     if matrix.numel() > _UNROLLED_MATVEC:
@@ -59,12 +70,26 @@ def gram(root: Tensor) -> Tensor:
     return matmul(root, root.mT)
 
 
-def outer_sum(left: Tensor, right: Tensor) -> Tensor:
-    """The sum over particles of `left rightᵀ`: `[B, N, R]` and `[B, N, C]` to `[B, 1, R, C]`."""
-    if torch.compiler.is_compiling() and left.shape[-1] * right.shape[-1] <= _UNROLLED_MATVEC:
-        products = stored(left.permute(2, 0, 1))[:, None] * stored(right.permute(2, 0, 1))
-        return entries_first(products.sum(-1, keepdim=True))
-    return arrange((left.mT @ right)[:, None])
+def particle_sum(vectors: Tensor, weights: Tensor) -> Tensor:
+    """The weighted sum over particles: `[B, N, D]` to `[B, 1, D]`."""
+    if _entry_by_entry(vectors):
+        sums = [(entry * weights).sum(-1, keepdim=True) for entry in vectors.unbind(-1)]
+        return torch.stack(sums).permute(1, 2, 0)
+    return (vectors * weights[..., None]).sum(1, keepdim=True)
+
+
+def outer_sum(vectors: Tensor, weights: Tensor) -> Tensor:
+    """The weighted sum over particles of `vector vectorᵀ`: `[B, N, D]` to `[B, 1, D, D]`."""
+    if _entry_by_entry(vectors):
+        entries, size = vectors.unbind(-1), vectors.shape[-1]
+        lower = [
+            [(entry * weights * other).sum(-1, keepdim=True) for other in entries[: row + 1]]
+            for row, entry in enumerate(entries)
+        ]
+        sums = [lower[max(i, j)][min(i, j)] for i in range(size) for j in range(size)]
+        return entries_first(torch.stack(sums).unflatten(0, (size, size)))
+    total = arrange(((vectors * weights[..., None]).mT @ vectors)[:, None])
+    return (total + total.mT) / 2
 
 
 def gram_sum(root: Tensor, weights: Tensor) -> Tensor:
@@ -90,6 +115,13 @@ def left_inverse(matrix: Tensor) -> Tensor:
     resolution = 8 * torch.finfo(matrix.dtype).eps
     lower, basis, _ = eliminate(matrix.mT, identity(rows, matrix), resolution)
     return matmul(solve(lower, identity(columns, matrix)).mT, basis.mT)
+
+
+def _entry_by_entry(vectors: Tensor) -> bool:
+    """Whether to write out each entry's formula, so that one loop over particles does them all."""
+    return (
+        torch.compiler.is_compiling() and vectors.shape[1] > 1 and vectors.shape[-1] <= _FEW_ENTRIES
+    )
 
 
 def _for_blas(matrix: Tensor) -> Tensor:

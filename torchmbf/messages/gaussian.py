@@ -127,7 +127,7 @@ def condition(
     measured = [observation.mask(prediction.response), observation.mask(prediction.noise)]
     lower, gain, root = la.eliminate(la.block([measured]), prior.root)
     whitened = la.solve_vector(lower, observation.residual(prediction.mean))
-    posterior = Gaussian(la.matvec(gain, whitened) + prior.mean, root)
+    posterior = Gaussian(la.affine(gain, whitened, prior.mean), root)
     return posterior, _score(lower, whitened, observation)
 
 
@@ -149,7 +149,7 @@ def smooth(filtered: Gaussian, move: Prediction, later: Gaussian, angles: Entrie
 def sample(gaussian: Gaussian, count: int, draws: Draws) -> Tensor:
     """Draw `[B, count, D]`: one from each particle's Gaussian, or `count` from a run's."""
     mean, root = gaussian.compact()
-    return la.matvec(root, draws.normal(count, root.shape[-1])) + mean
+    return la.affine(root, draws.normal(count, root.shape[-1]), mean)
 
 
 def sample_part(joint: Gaussian, drawn: Entries, count: int, draws: Draws) -> tuple[Tensor, Tensor]:
@@ -165,7 +165,7 @@ def sample_part(joint: Gaussian, drawn: Entries, count: int, draws: Draws) -> tu
     )
     order = tuple([(drawn + kept).index(entry) for entry in range(joint.mean.shape[-1])])
     response = la.take_rows(la.block([[lower], [gain]]), order)
-    values = la.matvec(response, draws.normal(count, len(drawn))) + joint.mean
+    values = la.affine(response, draws.normal(count, len(drawn)), joint.mean)
     return values, la.triangularize(root)
 
 

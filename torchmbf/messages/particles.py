@@ -56,16 +56,14 @@ def effective_size(weights: Tensor) -> Tensor:
 
 def mean(values: Tensor, weights: Tensor, angles: Entries = ()) -> Tensor:
     """The weighted mean, `[B, 1, D]`."""
-    return (unwrap(values, weights[..., None], angles) * weights[..., None]).sum(1, keepdim=True)
+    return la.particle_sum(unwrap(values, weights[..., None], angles), weights)
 
 
 def moments(values: Tensor, weights: Tensor, angles: Entries = ()) -> tuple[Tensor, Tensor]:
     """The weighted mean `[B, 1, D]` and covariance `[B, 1, D, D]`, centred before squaring."""
     values = unwrap(values, weights[..., None], angles)
     centre = mean(values, weights)
-    deviations = values - centre
-    spread = la.outer_sum(deviations * weights[..., None], deviations)
-    return centre, (spread + spread.mT) / 2
+    return centre, la.outer_sum(values - centre, weights)
 
 
 def mean_cov(root: Tensor, weights: Tensor) -> Tensor:

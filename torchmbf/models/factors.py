@@ -172,4 +172,4 @@ def _where_finite(
 
 
 def _valid_particle(x: Tensor, log_valid: Tensor) -> Tensor:
-    return la.gather(x, la.first_true(log_valid == 0))
+    return la.gather(x, la.first_valid(log_valid))

@@ -100,7 +100,7 @@ def _invert_move(move: Move, step: Tensor, weights: Tensor) -> tuple[Tensor, Ten
     missed = prior_root - la.matmul(inverse, la.matmul(slope, prior_root))
     vague = torch.finfo(slope.dtype).eps ** (-1 / 3) * rules.pool(missed, weights)
     noise = rules.pool(la.matmul(inverse, move.affine.noise), weights)
-    return la.matvec(inverse, step) + prior_mean, la.block([[noise, vague]])
+    return la.affine(inverse, step, prior_mean), la.block([[noise, vague]])
 
 
 def _particle_node(recursion: Recursion, name: str) -> ParticleNode:
