@@ -37,6 +37,11 @@ def test_a_block_matrix_broadcasts_its_parts_and_fills_short_rows():
     assert torch.equal(la.block([[corner, side], [below]]), expected)
 
 
+def test_the_first_valid_particle_is_found_or_else_the_last():
+    log_valid = torch.tensor([[1.0, 1, 0], [0, 0, 1], [0, 1, 1], [0, 0, 0]]).log()
+    assert la.first_valid(log_valid).tolist() == [[0], [2], [1], [2]]
+
+
 def test_gathering_picks_each_run_s_own_particles():
     picks = torch.tensor([[2, 2, 0, 1], [1, 0, 0, 0]])
     assert torch.equal(la.gather(MATRIX, picks), MATRIX[torch.arange(2)[:, None], picks])

@@ -33,5 +33,6 @@ def test_one_matrix_applies_to_points_of_any_rank(shape, batch):
 
 @each_shape
 def test_outer_products_are_summed_over_particles(shape):
-    left, right = randn(2, 7, shape[0]), randn(2, 7, shape[1], seed=1)
-    assert_equal(la.outer_sum(left, right), torch.einsum("bnr,bnc->brc", left, right)[:, None])
+    vectors, weights = randn(2, 7, shape[0]), randn(2, 7, seed=1)
+    expected = torch.einsum("bn,bnr,bnc->brc", weights, vectors, vectors)
+    assert_equal(la.outer_sum(vectors, weights), expected[:, None])

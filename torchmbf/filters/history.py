@@ -27,7 +27,7 @@ class History:
     def add(self, report: Report) -> None:
         """Append one step."""
         if not self._at_once:
-            numbers = self._share.count * sum(value[0].numel() for value in report.values())
+            numbers = self._share.runs * sum(value[0].numel() for value in report.values())
             self._at_once = max(1, min(_MOST_STEPS, _MOST_NUMBERS // numbers))
         self._pending.append(report)
         if len(self._pending) == self._at_once and not self._differentiable():
@@ -47,7 +47,7 @@ class History:
         return any(value.requires_grad for report in reports for value in report.values())
 
     def _join(self) -> Report:
-        joined, count = {}, self._share.count
+        joined, count = {}, self._share.runs
         for name in self._pending[0] if self._pending else ():
             steps: list[Tensor] = [report[name] for report in self._pending]
             if len({step.shape for step in steps}) > 1:

@@ -15,6 +15,7 @@ from torchmbf.filters.inputs import Inputs
 from torchmbf.filters.keys import Keys
 from torchmbf.filters.replay import Replay
 from torchmbf.filters.results import Report
+from torchmbf.models.constants import unchanging
 
 if TYPE_CHECKING:
     from torchmbf.filters.driver import Filter
@@ -32,7 +33,7 @@ def filter_sequences(
     runs, steps = inputs.observations.shape[:2]
     shares = threads.share_out(filter.model, runs, filter._points, filter._compiled is not None)
     outputs: Report = {}
-    with threads.team(len(shares)) as side_by_side:
+    with threads.team(len(shares)) as side_by_side, unchanging():
         lanes = [
             _Lane(filter, share, History(outputs, runs, steps, share), keep, truncate)
             for share in shares

@@ -32,7 +32,7 @@ class Share(NamedTuple):
     """Successive runs that are filtered together, followed by `spare` whose results are dropped."""
 
     first: int
-    count: int
+    runs: int
     spare: int
 
 

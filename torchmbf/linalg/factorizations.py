@@ -4,6 +4,8 @@ A row that depends on the rows above it gets a pivot of exactly zero. The test i
 row's own size, so it does not depend on units. Solving leaves out the rows with a zero pivot.
 """
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -35,25 +37,26 @@ def triangularize(*roots: Tensor) -> Tensor:
 
 
 def eliminate(
-    top: Tensor, bottom: Tensor, resolution: float = 0.0
+    top: Tensor | Sequence[Tensor], bottom: Tensor, resolution: float = 0.0
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Condition the `bottom` rows of a joint root on its `top` rows: `(lower, gain, rest)`.
 
     The top rows' covariance is `lower lowerᵀ`. Given that they lie at `lower·z` from their mean,
-    the bottom rows lie at `gain·z` from theirs and have the root `rest`. `bottom` may leave out its
-    last columns if they are zero. A row counts as dependent if less than the share `resolution` of
-    its squared norm is its own, or only rounding.
+    the bottom rows lie at `gain·z` from theirs and have the root `rest`. `top` may be given as
+    blocks of columns, and `bottom` may leave out its last columns if they are zero. A row counts as
+    dependent if less than the share `resolution` of its squared norm is its own, or only rounding.
     """
-    size, width, dtype = top.shape[-2], bottom.shape[-1], top.dtype
+    parts = [top] if isinstance(top, Tensor) else top
+    size, width, dtype = parts[0].shape[-2], bottom.shape[-1], bottom.dtype
     # LAPACK cannot skip a row, so it will do only for rows that are dependent up to rounding.
     unroll = size <= UNROLL_LIMIT or resolution > 0
     resolution = max(resolution, _resolution(dtype, size))
     if unroll:
         # A second pass removes the rounding left by a first that cancels nearly everything, as
         # when a vague prior meets a precise measurement.
-        columns, rest = _gram_schmidt(block([[top], [bottom]]), size, resolution, passes=2)
+        columns, rest = _gram_schmidt(block([parts, [bottom]]), size, resolution, passes=2)
         return columns[..., :size, :], columns[..., size:, :], entries_first(stored(rest))
-    top, bottom = _widen(top), _widen(bottom)
+    top, bottom = _widen(block([parts])), _widen(bottom)
     lower = _lapack_triangularize([top], resolution)
     basis = solve(lower, top)
     gain = bottom @ basis[..., :width].mT
@@ -123,27 +126,30 @@ def _gram_schmidt(
     rest = entries_first(root).contiguous()
     leading = rest.detach()[:count]
     columns = []
-    for floor in ((leading * leading).sum(1) * resolution).unbind():
+    for floor in ((leading * leading).sum(1, True) * resolution).unbind():
         row = rest[0]
-        products = stored((rest * row).sum(1))
+        products = stored((rest * row).sum(1, True))
         norm = stored(_pivot(products[0], floor))
         columns.append(stored(products / norm))
         if products.shape[0] > 1:
             unit = stored(row / norm)
-            rest = torch.addcmul(rest[1:], columns[-1][1:, None], unit, value=-1)
+            rest = torch.addcmul(rest[1:], columns[-1][1:], unit, value=-1)
             if passes > 1:
-                excess = stored((rest * unit).sum(1, keepdim=True))
+                excess = stored((rest * unit).sum(1, True))
                 rest = torch.addcmul(rest, excess, unit, value=-1)
     return _from_columns(columns), rest
 
 
 def _from_columns(columns: list[Tensor]) -> Tensor:
-    size, *batch = columns[0].shape
-    zero = columns[0].new_zeros(())
+    """Put columns of falling length, `[rows, ..., B, N]`, on and below the diagonal."""
+    size, *rest = columns[0].shape
+    zeros = columns[0].new_zeros(len(columns) - 1, *rest)
     pieces = [columns[0]]
     for index in range(1, len(columns)):
-        pieces += [zero.expand(index, *batch), columns[index]]
-    return torch.cat(pieces).view(len(columns), size, *batch).permute(2, 3, 1, 0)
+        pieces += [zeros[:index], columns[index]]
+    if torch.compiler.is_compiling():
+        pieces = [piece.flatten(1) for piece in pieces]  # or it may store them channels last
+    return torch.cat(pieces).view(len(columns), size, *rest[-2:]).permute(2, 3, 1, 0)
 
 
 def _widen(root: Tensor, copy: bool = False) -> Tensor:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchmbf.linalg.factorizations import eliminate, solve
+from torchmbf.linalg.factorizations import eliminate, inverse_pivots, solve
 from torchmbf.linalg.layout import UNROLL_LIMIT, arrange, entries_first, stored
 
 # Multiplications in one product, up to which elementwise operations beat a batched BLAS call.
@@ -15,7 +15,7 @@ _FEW_ENTRIES = 4
 
 def identity(size: int, like: Tensor) -> Tensor:
     """The identity `[1, 1, size, size]`, with the type and device of `like`."""
-    return torch.eye(size, dtype=like.dtype, device=like.device)[None, None]
+    return torch.eye(size, dtype=like.dtype, device=like.device).view(1, 1, size, size)
 
 
 def matmul(left: Tensor, right: Tensor) -> Tensor:
@@ -23,8 +23,8 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
     rows, inner = left.shape[-2:]
     if rows > UNROLL_LIMIT or rows * inner * right.shape[-1] > _UNROLLED_PRODUCT:
         return _for_blas(left) @ _for_blas(right)
-    columns = entries_first(left)[:, :, None].unbind(1)
-    return entries_first(_sum_of_products(columns, entries_first(right).unbind()))
+    columns, terms = entries_first(left).unsqueeze(2), entries_first(right)
+    return entries_first(_sum_of_products(columns.unbind(1), terms.unbind()))
 
 
 def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
@@ -105,7 +105,15 @@ def solve_vector(lower: Tensor, vector: Tensor) -> Tensor:
     size = lower.shape[-1]
     if size > UNROLL_LIMIT and lower.shape[1] < vector.shape[1]:
         return matvec(solve(lower, identity(size, lower)), vector)
-    return solve(lower, vector[..., None])[..., 0]
+    if not 0 < size <= _FEW_ENTRIES:
+        return solve(lower, vector[..., None])[..., 0]
+    columns, solved = lower.unbind(-1), list(vector.unbind(-1))
+    for column, scale in enumerate(inverse_pivots(lower).unbind(-1)):
+        solved[column] = solved[column] * scale
+        for row in range(column + 1, size):
+            below = columns[column][..., row]
+            solved[row] = torch.addcmul(solved[row], below, solved[column], value=-1)
+    return torch.stack(solved).permute(1, 2, 0)
 
 
 def left_inverse(matrix: Tensor) -> Tensor:

@@ -125,7 +125,7 @@ def condition(
 ) -> tuple[Gaussian, Evidence]:
     """The Kalman update: multiply `prior` by the likelihood of `observation`."""
     measured = [observation.mask(prediction.response), observation.mask(prediction.noise)]
-    lower, gain, root = la.eliminate(la.block([measured]), prior.root)
+    lower, gain, root = la.eliminate(measured, prior.root)
     whitened = la.solve_vector(lower, observation.residual(prediction.mean))
     posterior = Gaussian(la.affine(gain, whitened, prior.mean), root)
     return posterior, _score(lower, whitened, observation)

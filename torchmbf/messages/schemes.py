@@ -28,7 +28,7 @@ def stratified(weights: Tensor, draws: Draws) -> Tensor:
 def multinomial(weights: Tensor, draws: Draws, count: int | None = None) -> Tensor:
     """Independent draws, `N` of them unless `count` says otherwise."""
     points = draws.uniform(count or weights.shape[-1])
-    found = torch.searchsorted(_cumulative(weights).contiguous(), points, right=True)
+    found = torch.searchsorted(_cumulative(weights).contiguous(), points.contiguous(), right=True)
     return found.clamp(max=weights.shape[-1] - 1)
 
 

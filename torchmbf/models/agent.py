@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchmbf import linalg as la
+from torchmbf.models.constants import constant
 from torchmbf.models.model import Model
 from torchmbf.models.step import Step
 
@@ -92,7 +93,7 @@ class DampedAgent(Model):
     def transition_jacobian(self, x: Tensor, step: Step) -> Tensor:
         velocity = x[..., 2:, None]
         stiffness, friction = self._coefficients()
-        eye, dt = la.identity(2, x), step.dt[..., None]
+        eye, dt = self._eye(), step.dt[..., None]
         outer = velocity * velocity.mT
         by_position = eye * (stiffness * dt)
         by_velocity = torch.addcmul(2 * outer, velocity.square().sum(-2, True), eye) * (
@@ -106,9 +107,15 @@ class DampedAgent(Model):
         )
 
     def observation_jacobian(self, x: Tensor, step: Step) -> Tensor:
-        heading = x[..., 2:] / _speed(x[..., 2:])
-        return la.block([[la.identity(2, x)], [x.new_zeros(1, 1, 1, 2), heading[..., None, :]]])
+        velocity = x[..., 2:]
+        heading = velocity / _speed(velocity)
+        return la.block([[self._eye()], [x.new_zeros(1, 1, 1, 2), heading[..., None, :]]])
 
+    @constant
+    def _eye(self) -> Tensor:
+        return la.identity(2, self.initial_mean)
+
+    @constant
     def _coefficients(self) -> tuple[Tensor, Tensor]:
         return -self.spring / self.reference_distance, -self.drag / self.reference_speed**3
 

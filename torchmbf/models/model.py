@@ -19,6 +19,7 @@ from torchmbf.models.arguments import (
     checked_partition,
     common_type,
 )
+from torchmbf.models.constants import constant
 from torchmbf.models.covariance import checked_root
 from torchmbf.models.derivatives import jacobian
 from torchmbf.models.simulation import Simulation, simulate
@@ -282,6 +283,7 @@ class Model(nn.Module):
             self._constant(name, value)
         self._row_scales[covariance] = tuple(rows)
 
+    @constant
     def _root(self, covariance: str) -> Tensor:
         root = getattr(self, f"_{covariance}_root")
         if covariance in self._row_scales:
