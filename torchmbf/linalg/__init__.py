@@ -14,28 +14,14 @@ from torchmbf.linalg.factorizations import (
     solve,
     triangularize,
 )
+from torchmbf.linalg.joining import block, concat, pad_columns
 from torchmbf.linalg.layout import (
     UNROLL_LIMIT,
-    Entries,
     arrange,
-    block,
-    concat,
-    cross,
-    embed_rows,
-    first_valid,
     for_stacking,
-    gather,
     keep_freed_memory,
-    merge,
-    others,
-    pad_columns,
     spare_runs,
     stack_steps,
-    submatrix,
-    take,
-    take_columns,
-    take_rows,
-    zero_invalid,
 )
 from torchmbf.linalg.products import (
     affine,
@@ -50,6 +36,20 @@ from torchmbf.linalg.products import (
     solve_vector,
     squared_distances,
     transform,
+)
+from torchmbf.linalg.selecting import (
+    Entries,
+    cross,
+    embed_rows,
+    first_valid,
+    gather,
+    merge,
+    others,
+    submatrix,
+    take,
+    take_columns,
+    take_rows,
+    zero_invalid,
 )
 
 __all__ = [

@@ -9,7 +9,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchmbf.linalg.layout import UNROLL_LIMIT, block, entries_first, stored
+from torchmbf.linalg.joining import block
+from torchmbf.linalg.layout import UNROLL_LIMIT, entries_first, stored
 
 
 def diagonal(matrix: Tensor) -> Tensor:
