@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map
 
+from torchmbf import linalg as la
 from torchmbf.filters import batches, threads
 from torchmbf.filters.history import History
 from torchmbf.filters.inputs import Inputs
@@ -33,7 +34,7 @@ def filter_sequences(
     runs, steps = inputs.observations.shape[:2]
     shares = threads.share_out(filter.model, runs, filter._points, filter._compiled is not None)
     outputs: Report = {}
-    with threads.team(len(shares)) as side_by_side, unchanging():
+    with threads.team(len(shares)) as side_by_side, unchanging(), la.reusing_memory():
         lanes = [
             _Lane(filter, share, History(outputs, runs, steps, share), keep, truncate)
             for share in shares

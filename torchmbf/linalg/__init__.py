@@ -51,6 +51,7 @@ from torchmbf.linalg.selecting import (
     take_rows,
     zero_invalid,
 )
+from torchmbf.linalg.workspace import reusing_memory
 
 __all__ = [
     "UNROLL_LIMIT",
@@ -80,6 +81,7 @@ __all__ = [
     "outer_sum",
     "pad_columns",
     "particle_sum",
+    "reusing_memory",
     "solve",
     "solve_vector",
     "spare_runs",

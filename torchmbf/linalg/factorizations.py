@@ -1,7 +1,7 @@
 """Triangular factors of covariances that may be singular, and solving with them.
 
-A row that depends on the rows above it gets a pivot of exactly zero. The test is relative to the
-row's own size, so it does not depend on units. Solving leaves out the rows with a zero pivot.
+No pivot is negative, and a row that depends on the rows above it gets one of exactly zero. The test
+is relative to the row's own size, so it does not depend on units. Solving leaves out such rows.
 """
 
 from collections.abc import Sequence
@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchmbf.linalg import workspace
 from torchmbf.linalg.joining import block
 from torchmbf.linalg.layout import UNROLL_LIMIT, entries_first, stored
 
@@ -20,8 +21,7 @@ def diagonal(matrix: Tensor) -> Tensor:
 
 def inverse_pivots(lower: Tensor) -> Tensor:
     """One over each diagonal entry, and zero for a null pivot."""
-    pivots = diagonal(lower)
-    return pivots.masked_fill(pivots == 0, torch.inf).reciprocal()
+    return torch.threshold(diagonal(lower), 0, torch.inf).reciprocal()
 
 
 def triangularize(*roots: Tensor) -> Tensor:
@@ -33,8 +33,9 @@ def triangularize(*roots: Tensor) -> Tensor:
     resolution = _resolution(dtype, size)
     if size > UNROLL_LIMIT:
         return _lapack_triangularize([_widen(root) for root in roots], resolution).to(dtype)
-    root = roots[0] if len(roots) == 1 else block([roots])
-    return _gram_schmidt(root, size, resolution, passes=1)[0] if size else root[..., :0]
+    if not size:
+        return block([roots])[..., :0]
+    return _gram_schmidt([roots], size, resolution, passes=1)[0]
 
 
 def eliminate(
@@ -55,8 +56,8 @@ def eliminate(
     if unroll:
         # A second pass removes the rounding left by a first that cancels nearly everything, as
         # when a vague prior meets a precise measurement.
-        columns, rest = _gram_schmidt(block([parts, [bottom]]), size, resolution, passes=2)
-        return columns[..., :size, :], columns[..., size:, :], entries_first(stored(rest))
+        columns, rest = _gram_schmidt([parts, [bottom]], size, resolution, passes=2)
+        return columns[..., :size, :], columns[..., size:, :], rest
     top, bottom = _widen(block([parts])), _widen(bottom)
     lower = _lapack_triangularize([top], resolution)
     basis = solve(lower, top)
@@ -121,10 +122,12 @@ def _resolution(dtype: torch.dtype, size: int) -> float:
 
 
 def _gram_schmidt(
-    root: Tensor, count: int, resolution: float, passes: int
+    blocks: workspace.Blocks, count: int, resolution: float, passes: int
 ) -> tuple[Tensor, Tensor]:
     """Project the first `count` rows out, one by one: the coefficients, and the rows left over."""
-    rest = entries_first(root).contiguous()
+    if (in_place := workspace.find(blocks, count, resolution, passes)) is not None:
+        return in_place(blocks)
+    rest = entries_first(block(blocks)).contiguous()
     leading = rest.detach()[:count]
     columns = []
     for floor in ((leading * leading).sum(1, True) * resolution).unbind():
@@ -138,7 +141,7 @@ def _gram_schmidt(
             if passes > 1:
                 excess = stored((rest * unit).sum(1, True))
                 rest = torch.addcmul(rest, excess, unit, value=-1)
-    return _from_columns(columns), rest
+    return _from_columns(columns), entries_first(stored(rest))
 
 
 def _from_columns(columns: list[Tensor]) -> Tensor:

@@ -9,6 +9,8 @@ from torchmbf.linalg.layout import UNROLL_LIMIT, arrange, entries_first, stored
 # Multiplications in one product, up to which elementwise operations beat a batched BLAS call.
 _UNROLLED_PRODUCT = 600
 _UNROLLED_MATVEC = 64
+# Multiplications in a whole batch, up to which storing them beats an operation for each term.
+_STORED_PRODUCTS = 2**17
 # Entries up to which writing out each one's formula is worth the time it takes to compile.
 _FEW_ENTRIES = 4
 
@@ -24,6 +26,9 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
     if rows > UNROLL_LIMIT or rows * inner * right.shape[-1] > _UNROLLED_PRODUCT:
         return _for_blas(left) @ _for_blas(right)
     columns, terms = entries_first(left).unsqueeze(2), entries_first(right)
+    products = max(left.numel() * right.shape[-1], right.numel() * rows)
+    if products <= _STORED_PRODUCTS and not torch.compiler.is_compiling():
+        return entries_first((columns * terms).sum(1))
     return entries_first(_sum_of_products(columns.unbind(1), terms.unbind()))
 
 

@@ -91,29 +91,31 @@ class DampedAgent(Model):
         return la.concat([x[..., :2], _speed(x[..., 2:])])
 
     def transition_jacobian(self, x: Tensor, step: Step) -> Tensor:
-        velocity = x[..., 2:, None]
+        # The lines of `transition`, with each quantity replaced by its derivative.
+        position, velocity, moving = self._selectors()
         stiffness, friction = self._coefficients()
-        eye, dt = self._eye(), step.dt[..., None]
-        outer = velocity * velocity.mT
-        by_position = eye * (stiffness * dt)
-        by_velocity = torch.addcmul(2 * outer, velocity.square().sum(-2, True), eye) * (
-            friction * dt
-        )
-        return la.block(
-            [
-                [eye + by_position * (dt / 2), torch.add(eye, by_velocity, alpha=0.5) * dt],
-                [by_position, torch.addcmul(by_velocity, eye, self.forgetting)],
-            ]
-        )
+        v, dt = x[..., 2:, None], step.dt[..., None]
+        outer = v * (x * moving)[..., None, :]
+        cubic = torch.addcmul(outer + outer, velocity, v.square().sum(-2, True))
+        change = torch.addcmul(position * stiffness, cubic, friction) * dt
+        moved = torch.addcmul(position, torch.add(velocity, change, alpha=0.5), dt)
+        return la.block([[moved], [torch.addcmul(change, velocity, self.forgetting)]])
 
     def observation_jacobian(self, x: Tensor, step: Step) -> Tensor:
-        velocity = x[..., 2:]
-        heading = velocity / _speed(velocity)
-        return la.block([[self._eye()], [x.new_zeros(1, 1, 1, 2), heading[..., None, :]]])
+        by_position, by_velocity = self._sensors()
+        return torch.addcmul(by_position, (x / _speed(x[..., 2:]))[..., None, :], by_velocity)
 
     @constant
-    def _eye(self) -> Tensor:
-        return la.identity(2, self.initial_mean)
+    def _sensors(self) -> tuple[Tensor, Tensor]:
+        """Where the measurement's Jacobian holds ones, and where it holds the heading."""
+        position, _, moving = self._selectors()
+        return la.embed_rows(position, (0, 1), 3), la.embed_rows(moving[..., None, :], (2,), 3)
+
+    @constant
+    def _selectors(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The derivatives of the position and of the velocity, and a mask of the velocity."""
+        position, velocity = la.identity(4, self.initial_mean).split(2, -2)
+        return position, velocity, velocity.sum(-2)
 
     @constant
     def _coefficients(self) -> tuple[Tensor, Tensor]:
