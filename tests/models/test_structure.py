@@ -102,6 +102,22 @@ def test_a_matrix_that_seldom_depends_on_the_particle_is_not_shared(function, sc
     assert_same_result(run("RBPF", model_with(function, scale=scale), Y), expected, 1e-7)
 
 
+@pytest.mark.parametrize(
+    ("model", "transition"),
+    [
+        ("DampedAgent", True),
+        ("LinearGaussian", True),
+        ("SensorNetwork", True),
+        ("TerrainNavigation", True),
+        ("MixedGrowth", False),
+    ],
+)
+def test_the_closed_forms_of_built_in_models_let_the_particles_share(model, transition):
+    """Missing this changes no result, but makes a filter several times slower."""
+    found = mbf.RBPF(getattr(mbf.models, model)())._structure
+    assert (found.shared_transition, found.shared_measurement) == (transition, True)
+
+
 def test_a_bank_of_kalman_filters_assumes_nothing_is_shared():
     function = SELDOM["at one step"]
     out = mbf.RBPF(model_with(function), 24, share_covariance=False)(Y, generator=seeded())

@@ -92,30 +92,25 @@ class DampedAgent(Model):
 
     def transition_jacobian(self, x: Tensor, step: Step) -> Tensor:
         # The lines of `transition`, with each quantity replaced by its derivative.
-        position, velocity, moving = self._selectors()
-        stiffness, friction = self._coefficients()
+        position, velocity, pull, eye = self._fixed_derivatives()
         v, dt = x[..., 2:, None], step.dt[..., None]
-        outer = v * (x * moving)[..., None, :]
-        cubic = torch.addcmul(outer + outer, velocity, v.square().sum(-2, True))
-        change = torch.addcmul(position * stiffness, cubic, friction) * dt
+        outer = v * v.mT
+        cubic = torch.addcmul(outer + outer, eye, v.square().sum(-2, True))
+        change = la.block([[pull, cubic * self._coefficients()[1]]]) * dt
         moved = torch.addcmul(position, torch.add(velocity, change, alpha=0.5), dt)
         return la.block([[moved], [torch.addcmul(change, velocity, self.forgetting)]])
 
     def observation_jacobian(self, x: Tensor, step: Step) -> Tensor:
-        by_position, by_velocity = self._sensors()
-        return torch.addcmul(by_position, (x / _speed(x[..., 2:]))[..., None, :], by_velocity)
+        position, velocity = self._fixed_derivatives()[0], x[..., 2:]
+        heading = (velocity / _speed(velocity))[..., None, :]
+        return la.block([[position], [x.new_zeros(1, 1, 1, 2), heading]])
 
     @constant
-    def _sensors(self) -> tuple[Tensor, Tensor]:
-        """Where the measurement's Jacobian holds ones, and where it holds the heading."""
-        position, _, moving = self._selectors()
-        return la.embed_rows(position, (0, 1), 3), la.embed_rows(moving[..., None, :], (2,), 3)
-
-    @constant
-    def _selectors(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The derivatives of the position and of the velocity, and a mask of the velocity."""
+    def _fixed_derivatives(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Position and velocity by the state, the spring's pull by position, and the identity."""
         position, velocity = la.identity(4, self.initial_mean).split(2, -2)
-        return position, velocity, velocity.sum(-2)
+        eye = position[..., :2]
+        return position, velocity, eye * self._coefficients()[0], eye
 
     @constant
     def _coefficients(self) -> tuple[Tensor, Tensor]:
