@@ -59,3 +59,28 @@ def test_a_run_s_numbers_do_not_depend_on_its_batch():
     alone = Draws(together.keys[3:4], torch.float64)
     assert torch.equal(together.uniform(3)[3:4], alone.uniform(3))
     torch.testing.assert_close(together.normal(4, 3)[3:4], alone.normal(4, 3))
+
+
+def splitmix64(position):
+    state = position * 0x9E3779B97F4A7C15 % 2**64
+    state = (state ^ state >> 30) * 0xBF58476D1CE4E5B9 % 2**64
+    state = (state ^ state >> 27) * 0x94D049BB133111EB % 2**64
+    return state ^ state >> 31
+
+
+def test_numbers_are_those_of_splitmix64():
+    source = draws(3)
+    values = torch.cat([source.uniform(4), source.uniform(7)], 1)
+    assert (values * 2**53).long().tolist() == [
+        [splitmix64(key ^ count) >> 11 for count in range(11)] for key in source.keys.tolist()
+    ]
+
+
+def test_numbers_are_the_same_when_compiled_without_vector_instructions():
+    def numbers(keys):
+        source = Draws(keys, torch.float32)
+        return source.uniform(100), source.normal(20, 3), source.split(7).uniform(9)
+
+    keys = draws(5).keys
+    compiled = torch.compile(numbers, fullgraph=True, options={"cpp.simdlen": 1})
+    torch.testing.assert_close(compiled(keys), numbers(keys))

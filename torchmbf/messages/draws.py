@@ -1,6 +1,6 @@
 """Random numbers as a pure function of one key for each run.
 
-The keys come from the caller's `torch.Generator`; the numbers are their SplitMix64 streams
+The keys come from the caller's `torch.Generator`; each picks a stretch of the SplitMix64 sequence
 (Steele, Lea and Flood, 2014). Unlike `torch.randn`, this is plain tensor arithmetic: it compiles
 and fuses, gives the same numbers compiled or not and on any device, and gives a run the same
 numbers whichever runs share its batch.
@@ -67,7 +67,9 @@ class Draws:
     def _bits(self, rows: int, count: int) -> Tensor:
         counter = torch.arange(self.used, self.used + rows * count, device=self.keys.device)
         self.used += rows * count
-        bits = (self.keys[:, None] + counter.view(rows, 1, count)).mul_(_INCREMENT)
+        # Not a sum: that would make the product grow evenly with a loop's index, and g++ ends such
+        # a loop early, on the assumption that signed integers never overflow.
+        bits = (self.keys[:, None] ^ counter.view(rows, 1, count)).mul_(_INCREMENT)
         bits = _xorshift(bits, 30).mul_(_MULTIPLIERS[0])
         bits = _xorshift(bits, 27).mul_(_MULTIPLIERS[1])
         return _xorshift(bits, 31)
