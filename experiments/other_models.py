@@ -73,7 +73,7 @@ def main(runs=300):
     }
     print("Over the second half of each run: the nonlinear entries' error, and the median NEES.")
     print(
-        f"{'model':15}{'filter':13}{'mean error':>16}{'median error':>14}{'NEES':>8}{'failed':>8}"
+        f"{'model':15}{'filter':13}{'mean error':>16}{'median error':>14}{'NEES':>9}{'failed':>8}"
     )
     for name, (model, particles) in scenarios.items():
         generator = torch.Generator().manual_seed(2000)
@@ -89,7 +89,7 @@ def main(runs=300):
             mean = f"{distance.mean():.3g} ± {distance.std() / len(distance) ** 0.5:.2g}"
             print(
                 f"{name:15}{type(chosen).__name__:13}{mean:>16}{distance.median():14.3g}"
-                f"{nees:8.3g}{int(out.failed.sum()):8}",
+                f"{nees:9.3g}{int(out.failed.sum()):8}",
                 flush=True,
             )
 

@@ -14,7 +14,7 @@ from torch.profiler import profile
 
 import torchmbf as mbf
 
-BASE = {"runs": 100, "particles": 100, "steps": 20}
+BASE = {"runs": 1024, "particles": 100, "steps": 20}
 
 
 def prepare(name, runs, particles, steps, compiled=False):
