@@ -42,8 +42,8 @@ class MappedRss(RssTracking):
             torch.arange(a, b + MAP_SPACING / 2, MAP_SPACING)
             for a, b in zip(low, high, strict=True)
         ]
-        self.register_buffer("centres", torch.cartesian_prod(*axes))
-        self.heights = nn.Parameter(torch.zeros(len(self.centres), len(sensors)))
+        self.register_buffer("centres", torch.cartesian_prod(*axes).to(self.sensors))
+        self.heights = nn.Parameter(self.sensors.new_zeros(len(self.centres), len(sensors)))
 
     def observe(self, x, step):
         east, north = (x[..., 2:, None] - self.centres.T).unbind(-2)
@@ -83,7 +83,7 @@ def values_of(model):
 def calibrate(model, tracks):
     """Fit the measurement model at the true positions, which needs no filter."""
     known = ~tracks.states[..., 2].isnan()
-    x, y = tracks.states[known].nan_to_num().float(), tracks.observations[known].float()
+    x, y = tracks.states[known].nan_to_num(), tracks.observations[known]
     model.learn("offset", "exponent", "measurement_std", "degrees_of_freedom")
     learnable = [parameter for parameter in model.parameters() if parameter.requires_grad]
     optimizer = torch.optim.LBFGS(learnable, max_iter=100, line_search_fn="strong_wolfe")
