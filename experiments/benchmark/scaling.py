@@ -34,6 +34,7 @@ def seconds(run):
 
 def working_memory(run):
     """The peak of allocated tensor memory beyond the outputs, in MiB."""
+    run()  # Compiling allocates too.
     with profile(profile_memory=True) as profiler:
         out = run()
     events = profiler.profiler.kineto_results.events()
@@ -54,7 +55,7 @@ def main():
         turns = [[seconds(run) for run in runs] for _ in range(6)][1:]
         base, *larger = map(statistics.median, zip(*turns, strict=True))
         growth = "  ".join(f"{a} {t / base:5.1f}" for a, t in zip(axes, larger, strict=True))
-        memory = [working_memory(prepare(name, 100, 100, steps)) for steps in (70, 280)]
+        memory = [working_memory(prepare(name, 100, 100, steps, compiled)) for steps in (70, 280)]
         print(f"{name:12} {growth:44} MiB at 70 and 280 steps: {memory[0]:.2f}, {memory[1]:.2f}")
 
 
