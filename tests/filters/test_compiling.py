@@ -7,7 +7,6 @@ import torch
 
 import torchmbf as mbf
 from tests.support.pendulum import Pendulum
-from torchmbf.filters import replay
 
 
 class Counter:
@@ -60,40 +59,6 @@ def test_the_step_is_one_graph_for_any_length(name):
     assert backend.graphs == 1
 
 
-def test_generated_code_gives_the_same_results_and_gradients():
-    chosen = CASES["RBPF"]().double()
-    observations = simulate(chosen.model, 8)
-    observations[1, 2] = torch.nan
-    plain = run(chosen, observations)
-    torch.testing.assert_close(run(chosen.compile(), observations), plain)
-
-
-@torch.no_grad()
-def test_generated_code_serves_a_padded_batch_and_sees_new_parameter_values():
-    chosen = mbf.EKF(Pendulum()).double()
-    observations = chosen.model.simulate(512, 70).observations
-    compiled = mbf.EKF(chosen.model).compile()
-    for gravity in (9.0, 8.0):
-        chosen.model.gravity.fill_(gravity)
-        got, wanted = compiled(observations), chosen(observations)
-        torch.testing.assert_close((got.mean, got.cov), (wanted.mean, wanted.cov))
-        assert got.cov.is_contiguous()
-
-
-@pytest.mark.parametrize("name", ["EKF", "DBF", "MBFA", "AdaptiveDBF"])
-def test_skipping_the_checks_changes_no_result_or_gradient(name, monkeypatch):
-    chosen = CASES[name]().double()
-    options = {"lengths": [13, 9, 2], "times": torch.arange(13.0) ** 1.1, "truncate": 6}
-    observations = simulate(chosen.model, 13)
-    plain = run(chosen, observations, **options)
-    chosen.compile(backend=lambda graph, inputs: replay.recorded(graph.forward))
-    checked, step = [], chosen._compiled
-    monkeypatch.setattr(chosen, "_compiled", lambda *a, **k: checked.append(1) or step(*a, **k))
-    torch.testing.assert_close(run(chosen, observations, **options), plain, rtol=1e-5, atol=1e-7)
-    # Of each stretch of six steps, two run uncompiled, two checked and two directly.
-    assert len(checked) == 4
-
-
 @torch.no_grad()
 def test_a_model_with_a_side_effect_keeps_it_when_compiled():
     class Noting(Pendulum):
@@ -103,7 +68,7 @@ def test_a_model_with_a_side_effect_keeps_it_when_compiled():
 
     chosen = mbf.EKF(Noting())
     observations = simulate(chosen.model, 9)
-    chosen.compile(backend=lambda graph, inputs: replay.recorded(graph.forward))(observations)
+    chosen.compile(backend=Counter())(observations)
     assert chosen.model.last_time.item() == 8
 
 
@@ -120,13 +85,3 @@ def test_a_compiled_filter_sees_new_parameter_values_and_streams():
                 state, estimate = chosen.step(state, observation)
             torch.testing.assert_close(estimate.mean, plain(observations).mean[:, -1])
     assert backend.graphs == 1
-
-
-def test_without_a_compiler_it_says_so_and_runs_uncompiled(monkeypatch):
-    monkeypatch.setenv("CXX", "no-such-compiler")
-    chosen = mbf.EKF(Pendulum())
-    observations = simulate(chosen.model, 3)
-    plain = run(chosen, observations)
-    with pytest.warns(mbf.FilterWarning, match="no C.. compiler"):
-        chosen.compile()
-    torch.testing.assert_close(run(chosen, observations), plain, rtol=0, atol=0)

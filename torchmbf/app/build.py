@@ -15,8 +15,8 @@ from omegaconf import DictConfig, OmegaConf
 from torchmbf.app.arguments import module_folders
 from torchmbf.app.height_map import read_height_map
 from torchmbf.data import Recordings, read_sensors, read_tables
+from torchmbf.execution.inputs import require_count
 from torchmbf.filters.driver import Filter
-from torchmbf.filters.inputs import require_count
 from torchmbf.models import RssTracking, TerrainNavigation
 from torchmbf.models.model import Model
 

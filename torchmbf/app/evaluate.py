@@ -17,7 +17,7 @@ from torchmbf.app.plots import Example
 from torchmbf.app.runner import Runner
 from torchmbf.app.scores import Scores, judged_entries
 from torchmbf.data import Recordings, write_estimates
-from torchmbf.filters.inputs import require_count
+from torchmbf.execution.inputs import require_count
 from torchmbf.filters.results import Result
 from torchmbf.metrics.accuracy import squared_distances
 from torchmbf.models.model import Model

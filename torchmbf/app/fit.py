@@ -20,7 +20,7 @@ from torchmbf.app.report import FORMAT_VERSION
 from torchmbf.data import Recordings
 from torchmbf.data.atomic import write_atomically
 from torchmbf.data.errors import listed
-from torchmbf.filters.inputs import require_count
+from torchmbf.execution.inputs import require_count
 from torchmbf.models.model import Model
 from torchmbf.models.simulation import Simulation
 from torchmbf.training.choices import choose_learned, start_from

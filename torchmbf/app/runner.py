@@ -28,7 +28,7 @@ class Runner:
     ) -> None:
         self._solve = filter.smooth if smooth else filter
         self._device = filter.model.initial_mean.device
-        self._compiled = filter._compiled is not None
+        self._compiled = filter._engine.forced
         self._keep, self._seed = tuple(keep), seed
         self._warmed: set[int] = set()
         self.seconds = [0.0] * repeats

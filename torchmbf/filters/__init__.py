@@ -1,1 +1,1 @@
-"""The driver that all filters share, and the single filters."""
+"""The interface that all filters share, and the single filters."""

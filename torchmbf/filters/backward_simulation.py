@@ -4,9 +4,10 @@ import torch
 from torch import Tensor
 
 from torchmbf import linalg as la
-from torchmbf.filters.inputs import Inputs
+from torchmbf.execution.history import Report
+from torchmbf.execution.inputs import Inputs
+from torchmbf.execution.keys import Keys
 from torchmbf.filters.particle import describe_cloud
-from torchmbf.filters.results import Report
 from torchmbf.messages.angles import wrap
 from torchmbf.messages.draws import Draws
 from torchmbf.messages.schemes import multinomial
@@ -23,17 +24,17 @@ def simulate_backward(
     inputs: Inputs,
     particles: Tensor,
     weights: Tensor,
-    keys: Tensor,
+    keys: Keys,
     keep: tuple[str, ...],
 ) -> Report:
     """Draw `N` trajectories through the filter's particles `[B, T, N, D]`, in `N²` a step."""
     runs, length, count, _ = particles.shape
-    lengths = keys.new_full((runs,), length) if inputs.lengths is None else inputs.lengths
+    lengths = keys.prior.new_full((runs,), length) if inputs.lengths is None else inputs.lengths
     steps = list(inputs.timeline.steps())
     # Negated keys start streams that the forward pass has not used.
-    streams = [Draws(~key, particles.dtype) for key in keys[1:]]
+    streams = [Draws(~key, particles.dtype) for key in keys.whole().unbind(1)]
     last = la.gather(
-        particles[:, -1], multinomial(weights[:, -1], Draws(~keys[0], particles.dtype))
+        particles[:, -1], multinomial(weights[:, -1], Draws(~keys.prior, particles.dtype))
     )
     paths = [last]
     for index in reversed(range(length - 1)):

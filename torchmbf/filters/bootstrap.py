@@ -1,11 +1,11 @@
 """The bootstrap particle filter."""
 
+from torchmbf.execution.history import Report
+from torchmbf.execution.inputs import Inputs
+from torchmbf.execution.keys import Keys
 from torchmbf.filters.backward_simulation import simulate_backward
 from torchmbf.filters.driver import Context
-from torchmbf.filters.inputs import Inputs
-from torchmbf.filters.keys import Keys
 from torchmbf.filters.particle import ParticleFilter, describe_cloud, describe_innovation
-from torchmbf.filters.results import Report
 from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import Gaussian, sample
 from torchmbf.messages.particles import Particles, equally_weighted, weigh
@@ -43,7 +43,5 @@ class BootstrapPF(ParticleFilter):
     def _smooth(self, inputs: Inputs, keys: Keys, keep: tuple[str, ...]) -> Report:
         history = self._loop(inputs, keys, (*keep, "particles"))
         particles, weights = history.pop("particles"), history.pop("weights")
-        smoothed = simulate_backward(
-            self.model, inputs, particles, weights, keys.remembered(), keep
-        )
+        smoothed = simulate_backward(self.model, inputs, particles, weights, keys, keep)
         return history | smoothed | {"ess": history["ess"]}

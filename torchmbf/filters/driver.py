@@ -1,17 +1,17 @@
 """The calls that all filters share."""
 
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
-from torch.distributions import Distribution
 
 from torchmbf import linalg as la
-from torchmbf.filters import batches, compiling, failures, threads
-from torchmbf.filters.inputs import (
+from torchmbf.execution import batches, failures
+from torchmbf.execution.engine import Engine
+from torchmbf.execution.history import Report
+from torchmbf.execution.inputs import (
     Inputs,
     check_keep,
     check_moment,
@@ -20,15 +20,16 @@ from torchmbf.filters.inputs import (
     check_sequence,
     require_model,
 )
-from torchmbf.filters.keys import Keys
-from torchmbf.filters.loop import filter_sequences
-from torchmbf.filters.results import Estimate, Report, Result, State, fields
+from torchmbf.execution.keys import Keys
+from torchmbf.execution.settings import own_settings
+from torchmbf.filters.results import Estimate, Result, State, fields
+from torchmbf.kernels import Size
 from torchmbf.messages.angles import wrap
 from torchmbf.messages.draws import Draws, check_generator, draw_keys
 from torchmbf.messages.gaussian import Gaussian, Observation
 from torchmbf.models.factors import Factor, factors
 from torchmbf.models.model import Model
-from torchmbf.models.step import Step, convert, packed, require_shape
+from torchmbf.models.step import Step, as_step, convert, require_shape
 from torchmbf.models.structure import Structure, probe
 
 _KEPT = ("cov", "nodes")
@@ -67,9 +68,8 @@ class Filter(nn.Module):
             )
         self.model = model
         self._structure: Structure | None = None
-        self._compiled: Callable[..., tuple[Any, Report]] | None = None
+        self._engine = Engine(type(self).__name__)
         self._probe_without_inputs()
-        la.keep_freed_memory()
 
     def forward(
         self,
@@ -115,7 +115,7 @@ class Filter(nn.Module):
             raise ValueError(f"batch_size must be at least 1; got {batch_size}")
         self._probe_without_inputs()
         mean = check_prior(self.model, initial_mean, batch_size)
-        with _own_settings(self.model):
+        with own_settings(self.model):
             belief = self._first_belief(mean, self._keys((batch_size,), generator))
         return _FirstState(
             belief,
@@ -159,14 +159,15 @@ class Filter(nn.Module):
         if control is not None:
             control = convert("control", control, like)
             require_shape("control", control, {"runs": runs, "inputs": None})
-            control = packed(control)[:, None]
-        step = Step(state.count, now.to(like.dtype), interval.to(like.dtype), control)
-        with _own_settings(self.model), self._own_threads(runs):
+            control = control[:, None]
+        moment = (state.count[None], now.to(like.dtype), interval.to(like.dtype), control)
+        with own_settings(self.model):
             if self._structure is None:
-                self._probe([step])
-            advance = self._stepper(isinstance(state, _FirstState), check_keep(keep))
-            keys = self._keys((runs,), generator)
-            belief, report = advance(state.belief, measured, step, keys)
+                self._probe([as_step(*moment)])
+            advance = partial(self._advance, keep=check_keep(keep), complete=False)
+            given = (measured, self._keys((runs,), generator), *moment)
+            first = isinstance(state, _FirstState)
+            belief, report = self._engine.step(advance, state.belief, given, first)
         failed = state.failed | failures.broken(report)
         estimate = Estimate(failed=failed, **fields(failures.blank(report, failed)))
         return State(belief, state.count + 1, now + interval, failed), estimate
@@ -195,16 +196,13 @@ class Filter(nn.Module):
         return self._solve(inputs, keys, partial(self._smooth, keep=keep))
 
     def compile(self, **options: Any) -> Self:  # type: ignore[override]
-        """Compile the step, once for any sequence length. `options` go to `torch.compile`.
+        """Fuse every call into native code, however short, and `step` too.
 
-        Where there is no C++ compiler it warns, and the filter runs uncompiled.
+        What cannot be fused runs in torch, with a warning that says why. With `options`, or on a
+        GPU, the step goes through `torch.compile` instead, which takes them.
         """
-        if compiling.can_compile(self.model.initial_mean.device, options):
-            self._compiled = compiling.compile_step(Filter._advance, options)
+        self._engine.force(options, self.model.initial_mean.device)
         return self
-
-    def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_compiled": None}
 
     # A filter defines these.
 
@@ -228,7 +226,7 @@ class Filter(nn.Module):
 
     def _solve(self, inputs: Inputs, keys: Keys, run: Callable[[Inputs, Keys], Report]) -> Result:
         runs = len(inputs.observations)
-        with _own_settings(self.model), self._own_threads(runs):
+        with own_settings(self.model):
             self._probe(inputs.sample_steps())
             history = run(inputs, keys)
             lost = failures.find_failures(history)
@@ -249,22 +247,32 @@ class Filter(nn.Module):
     def _loop(
         self, inputs: Inputs, keys: Keys, keep: tuple[str, ...], truncate: int | None = None
     ) -> Report:
-        return filter_sequences(self, inputs, keys, keep, truncate)
+        size, belief = self._size(inputs), self._first_belief(inputs.initial_mean, keys.prior)
+        # In torch, runs with nothing missing can share a covariance. One kernel serves all data.
+        complete = inputs.complete and not self._engine.fuses(size)
+        advance = partial(self._advance, keep=keep, complete=complete)
+        given = (inputs.observations, keys, *inputs.timeline)
+        history = self._engine.scan(advance, belief, given, size, inputs.lengths, truncate)
+        return batches.hold_last(history, inputs.lengths)
 
     def _advance(
-        self, belief: Any, observation: Observation, step: Step, keys: Tensor, keep: tuple[str, ...]
+        self, belief: Any, inputs: tuple[Any, ...], keep: tuple[str, ...], complete: bool
     ) -> tuple[Any, Report]:
-        transition, measurement = factors(self.model, step, self._structure or Structure())
-        draws = Draws(keys, observation.value.dtype)
-        context = Context(transition, measurement, observation, draws, keep)
+        """One step, as a function of tensors alone. `complete` says that nothing is missing."""
+        values, keys, *moment = inputs
+        value, seen = la.arrange(values[:, None]), None
+        if not complete:
+            measured = value == value
+            value, seen = torch.where(measured, value, 0), measured.to(value.dtype)
+        observation = Observation(value, seen, self.model.observation_angles)
+        both = factors(self.model, as_step(*moment), self._structure or Structure())
+        context = Context(*both, observation, Draws(keys, value.dtype), keep)
         belief, report = self._recurse(belief, context)
-        report["mean"] = wrap(report["mean"], self.model.state_angles)
-        return belief, {name: la.for_stacking(value) for name, value in report.items()}
+        return belief, report | {"mean": wrap(report["mean"], self.model.state_angles)}
 
-    def _stepper(self, first: bool, keep: tuple[str, ...]) -> Callable[..., tuple[Any, Report]]:
-        # A first step has other shapes than the rest, and would cost a second compilation.
-        advance = Filter._advance if first or self._compiled is None else self._compiled
-        return partial(advance, self, keep=keep)
+    def _size(self, inputs: Inputs) -> Size:
+        runs, steps = inputs.observations.shape[:2]
+        return Size(runs, steps, self._points, inputs.observations.device)
 
     def _first_belief(self, mean: Tensor, keys: Tensor) -> Any:
         prior = Gaussian(la.arrange(mean[:, None]), self.model._root("initial_cov"))
@@ -278,18 +286,17 @@ class Filter(nn.Module):
         return draw_keys(shape, like.device, generator)
 
     def _call_keys(self, inputs: Inputs, generator: torch.Generator | None, remember: bool) -> Keys:
-        runs = len(inputs.observations)
-        return Keys(lambda steps: self._keys((steps, runs), generator), remember)
-
-    def _own_threads(self, runs: int) -> AbstractContextManager[None]:
-        small = self.model.initial_mean.is_cpu and threads.is_small(self.model, runs, self._points)
-        return threads.limited_to(1 if small else torch.get_num_threads())
+        runs, steps = inputs.observations.shape[:2]
+        keys = Keys(lambda count: self._keys((count, runs), generator), steps)
+        if remember:
+            keys.whole()
+        return keys
 
     def _probe(self, steps: list[Step]) -> None:
         if self.model.initial_mean.is_meta:
             self._structure = self._structure or Structure()
-        else:
-            self._structure = probe(self.model, steps, self._needs_structure)
+        elif (found := probe(self.model, steps, self._needs_structure)) != self._structure:
+            self._structure = found
 
     def _probe_without_inputs(self) -> None:
         like, dt = self.model.initial_mean, self.model.dt
@@ -303,25 +310,9 @@ class Filter(nn.Module):
             for index in range(2)
         ]
         try:
-            with _own_settings(self.model):
+            with own_settings(self.model):
                 self._probe(steps)
         except (TypeError, AttributeError, IndexError):
             # The model may need controls. It is probed on its first real step, where a true
             # fault is raised again.
             self._structure = None
-
-
-@contextmanager
-def _own_settings(model: Model) -> Iterator[None]:
-    """Switch off autocast, which would ruin covariances, and the validation of distributions.
-
-    Validation reads values back to the host, and would raise for a single NaN particle.
-    """
-    device = model.initial_mean.device.type
-    with ExitStack() as stack:
-        if device != "meta" and torch.is_autocast_enabled(device):
-            stack.enter_context(torch.autocast(device, enabled=False))
-        if not model._gaussian:
-            stack.callback(Distribution.set_default_validate_args, Distribution._validate_args)
-            Distribution.set_default_validate_args(False)
-        yield

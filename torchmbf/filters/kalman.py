@@ -1,22 +1,26 @@
 """The extended and the unscented Kalman filter."""
 
 import math
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchmbf import linalg as la
-from torchmbf.filters.batches import select_runs
+from torchmbf.execution.batches import select_runs
+from torchmbf.execution.history import Report
+from torchmbf.execution.inputs import Inputs, require_count
+from torchmbf.execution.keys import Keys
 from torchmbf.filters.driver import Context, Filter
-from torchmbf.filters.inputs import Inputs, require_count
-from torchmbf.filters.keys import Keys
-from torchmbf.filters.results import Report, describe
+from torchmbf.filters.results import describe
 from torchmbf.messages.angles import wrap
 from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import Evidence, Gaussian, Prediction, condition, smooth
 from torchmbf.messages.unscented import unscented
 from torchmbf.models.factors import Factor, factors
 from torchmbf.models.model import Model
+from torchmbf.models.step import as_step
 from torchmbf.models.structure import Structure
 
 
@@ -48,21 +52,30 @@ class _KalmanFilter(Filter):
 
     def _smooth(self, inputs: Inputs, keys: Keys, keep: tuple[str, ...]) -> Report:
         history = self._loop(inputs, keys, (*keep, "root"))
-        means, roots = history["mean"].split(1, 1), history.pop("root").split(1, 1)
-        steps, angles = list(inputs.timeline.steps()), self.model.state_angles
-        smoothed = Gaussian(means[-1], roots[-1])
-        reports = [describe(smoothed, keep)]
-        for index in reversed(range(len(steps) - 1)):
-            filtered = Gaussian(la.arrange(means[index]), la.arrange(roots[index]))
-            transition, _ = factors(self.model, steps[index], Structure())
-            smoothed = smooth(filtered, self._predict(transition, filtered), smoothed, angles)
-            if inputs.lengths is not None:
-                smoothed = select_runs(index + 1 < inputs.lengths, smoothed, filtered)
-            reports.append(describe(smoothed._replace(mean=wrap(smoothed.mean, angles)), keep))
+        means, roots = history["mean"], history.pop("root")
+        index, steps = inputs.timeline.index, means.shape[1]
+        if steps == 1:
+            return history
+        running = index + 1 < (steps if inputs.lengths is None else inputs.lengths[:, None])
+        given = (means[:, :, None], roots[:, :, None], running, *inputs.timeline)
+        backward = tuple(None if values is None else values[:, :-1].flip(1) for values in given)
+        last, step = Gaussian(means[:, -1:], roots[:, -1:]), partial(self._step_back, keep=keep)
+        smoothed = self._engine.scan(step, last, backward, self._size(inputs))
         return history | {
-            name: torch.stack([report[name] for report in reversed(reports)], 1)
-            for name in reports[0]
+            name: torch.cat([values.flip(1), history[name][:, -1:]], 1)
+            for name, values in smoothed.items()
         }
+
+    def _step_back(
+        self, later: Gaussian, inputs: tuple[Any, ...], keep: tuple[str, ...]
+    ) -> tuple[Gaussian, Report]:
+        """One step of the smoother. From a run's last step on, the filtered belief stays."""
+        mean, root, running, *moment = inputs
+        filtered, angles = Gaussian(mean, root), self.model.state_angles
+        transition, _ = factors(self.model, as_step(*moment), Structure())
+        smoothed = smooth(filtered, self._predict(transition, filtered), later, angles)
+        smoothed = select_runs(running, smoothed, filtered)
+        return smoothed, describe(smoothed._replace(mean=wrap(smoothed.mean, angles)), keep)
 
 
 class EKF(_KalmanFilter):

@@ -2,9 +2,9 @@
 
 from torch import Tensor
 
+from torchmbf.execution.history import Report
+from torchmbf.execution.inputs import require_count
 from torchmbf.filters.driver import Context, Filter
-from torchmbf.filters.inputs import require_count
-from torchmbf.filters.results import Report
 from torchmbf.linalg import Entries
 from torchmbf.messages import particles as rules
 from torchmbf.messages.angles import wrap

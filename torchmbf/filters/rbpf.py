@@ -5,9 +5,9 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchmbf import linalg as la
+from torchmbf.execution.history import Report
 from torchmbf.filters.driver import Context
 from torchmbf.filters.particle import ParticleFilter, describe_cloud, describe_innovation
-from torchmbf.filters.results import Report
 from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import Gaussian, condition, decouple, sample_part
 from torchmbf.messages.particles import Particles, equally_weighted, weigh

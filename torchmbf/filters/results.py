@@ -6,10 +6,8 @@ from typing import Any, NamedTuple
 from torch import Tensor
 from torch.utils._pytree import tree_map
 
+from torchmbf.execution.history import Report
 from torchmbf.messages.gaussian import Gaussian
-
-# One step's results by name, each `[B or 1, ...]`. A node's are named "<node>/<field>".
-Report = dict[str, Tensor]
 
 
 class State(NamedTuple):

@@ -18,9 +18,6 @@ from torchmbf.linalg.joining import block, concat, pad_columns
 from torchmbf.linalg.layout import (
     UNROLL_LIMIT,
     arrange,
-    for_stacking,
-    keep_freed_memory,
-    spare_runs,
     stack_steps,
 )
 from torchmbf.linalg.products import (
@@ -51,7 +48,6 @@ from torchmbf.linalg.selecting import (
     take_rows,
     zero_invalid,
 )
-from torchmbf.linalg.workspace import reusing_memory
 
 __all__ = [
     "UNROLL_LIMIT",
@@ -66,13 +62,11 @@ __all__ = [
     "eliminate",
     "embed_rows",
     "first_valid",
-    "for_stacking",
     "gather",
     "gram",
     "gram_sum",
     "identity",
     "inverse_pivots",
-    "keep_freed_memory",
     "left_inverse",
     "matmul",
     "matvec",
@@ -81,10 +75,8 @@ __all__ = [
     "outer_sum",
     "pad_columns",
     "particle_sum",
-    "reusing_memory",
     "solve",
     "solve_vector",
-    "spare_runs",
     "squared_distances",
     "stack_steps",
     "submatrix",

@@ -9,9 +9,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchmbf.linalg import workspace
 from torchmbf.linalg.joining import block
-from torchmbf.linalg.layout import UNROLL_LIMIT, entries_first, stored
+from torchmbf.linalg.layout import UNROLL_LIMIT, entries_first
 
 
 def diagonal(matrix: Tensor) -> Tensor:
@@ -35,7 +34,7 @@ def triangularize(*roots: Tensor) -> Tensor:
         return _lapack_triangularize([_widen(root) for root in roots], resolution).to(dtype)
     if not size:
         return block([roots])[..., :0]
-    return _gram_schmidt([roots], size, resolution, passes=1)[0]
+    return _gram_schmidt(block([roots]), size, resolution, 1)[0]
 
 
 def eliminate(
@@ -56,7 +55,7 @@ def eliminate(
     if unroll:
         # A second pass removes the rounding left by a first that cancels nearly everything, as
         # when a vague prior meets a precise measurement.
-        columns, rest = _gram_schmidt([parts, [bottom]], size, resolution, passes=2)
+        columns, rest = _gram_schmidt(block([parts, [bottom]]), size, resolution, 2)
         return columns[..., :size, :], columns[..., size:, :], rest
     top, bottom = _widen(block([parts])), _widen(bottom)
     lower = _lapack_triangularize([top], resolution)
@@ -122,26 +121,23 @@ def _resolution(dtype: torch.dtype, size: int) -> float:
 
 
 def _gram_schmidt(
-    blocks: workspace.Blocks, count: int, resolution: float, passes: int
+    matrix: Tensor, count: int, resolution: float, passes: int
 ) -> tuple[Tensor, Tensor]:
     """Project the first `count` rows out, one by one: the coefficients, and the rows left over."""
-    if (in_place := workspace.find(blocks, count, resolution, passes)) is not None:
-        return in_place(blocks)
-    rest = entries_first(block(blocks)).contiguous()
+    rest = entries_first(matrix).contiguous()
     leading = rest.detach()[:count]
     columns = []
     for floor in ((leading * leading).sum(1, True) * resolution).unbind():
         row = rest[0]
-        products = stored((rest * row).sum(1, True))
-        norm = stored(_pivot(products[0], floor))
-        columns.append(stored(products / norm))
+        products = (rest * row).sum(1, True)
+        norm = _pivot(products[0], floor)
+        columns.append(products / norm)
         if products.shape[0] > 1:
-            unit = stored(row / norm)
+            unit = row / norm
             rest = torch.addcmul(rest[1:], columns[-1][1:], unit, value=-1)
             if passes > 1:
-                excess = stored((rest * unit).sum(1, True))
-                rest = torch.addcmul(rest, excess, unit, value=-1)
-    return _from_columns(columns), entries_first(stored(rest))
+                rest = torch.addcmul(rest, (rest * unit).sum(1, True), unit, value=-1)
+    return _from_columns(columns), entries_first(rest)
 
 
 def _from_columns(columns: list[Tensor]) -> Tensor:
@@ -151,8 +147,6 @@ def _from_columns(columns: list[Tensor]) -> Tensor:
     pieces = [columns[0]]
     for index in range(1, len(columns)):
         pieces += [zeros[:index], columns[index]]
-    if torch.compiler.is_compiling():
-        pieces = [piece.flatten(1) for piece in pieces]  # or it may store them channels last
     return torch.cat(pieces).view(len(columns), size, *rest[-2:]).permute(2, 3, 1, 0)
 
 

@@ -3,16 +3,14 @@
 import torch
 from torch import Tensor
 
-from torchmbf.linalg.factorizations import eliminate, inverse_pivots, solve
-from torchmbf.linalg.layout import UNROLL_LIMIT, arrange, entries_first, stored
+from torchmbf.linalg.factorizations import eliminate, solve
+from torchmbf.linalg.layout import UNROLL_LIMIT, arrange, entries_first
 
 # Multiplications in one product, up to which elementwise operations beat a batched BLAS call.
 _UNROLLED_PRODUCT = 600
 _UNROLLED_MATVEC = 64
 # Multiplications in a whole batch, up to which storing them beats an operation for each term.
 _STORED_PRODUCTS = 2**17
-# Entries up to which writing out each one's formula is worth the time it takes to compile.
-_FEW_ENTRIES = 4
 
 
 def identity(size: int, like: Tensor) -> Tensor:
@@ -27,7 +25,7 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
         return _for_blas(left) @ _for_blas(right)
     columns, terms = entries_first(left).unsqueeze(2), entries_first(right)
     products = max(left.numel() * right.shape[-1], right.numel() * rows)
-    if products <= _STORED_PRODUCTS and not torch.compiler.is_compiling():
+    if products <= _STORED_PRODUCTS:
         return entries_first((columns * terms).sum(1))
     return entries_first(_sum_of_products(columns.unbind(1), terms.unbind()))
 
@@ -46,11 +44,7 @@ def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
 
 def affine(matrix: Tensor, vector: Tensor, offset: Tensor) -> Tensor:
     """`matrix @ vector + offset`."""
-    if not (_entry_by_entry(vector) and matrix.shape[-2] <= _FEW_ENTRIES):
-        return matvec(matrix, vector) + offset
-    rows = [_sum_of_products(row.unbind(-1), vector.unbind(-1)) for row in matrix.unbind(-2)]
-    sums = [row + entry for row, entry in zip(rows, offset.unbind(-1), strict=True)]
-    return torch.stack(sums).permute(1, 2, 0)
+    return matvec(matrix, vector) + offset
 
 
 def transform(matrix: Tensor, points: Tensor) -> Tensor:
@@ -58,7 +52,7 @@ def transform(matrix: Tensor, points: Tensor) -> Tensor:
     if matrix.numel() > _UNROLLED_MATVEC:
         return points @ matrix.T
     columns = _against(matrix, points).unbind(1)
-    return stored(_sum_of_products(columns, points.unbind(-1))).movedim(0, -1)
+    return _sum_of_products(columns, points.unbind(-1)).movedim(0, -1)
 
 
 def squared_distances(points: Tensor, sites: Tensor, extra: Tensor | float) -> Tensor:
@@ -77,32 +71,18 @@ def gram(root: Tensor) -> Tensor:
 
 def particle_sum(vectors: Tensor, weights: Tensor) -> Tensor:
     """The weighted sum over particles: `[B, N, D]` to `[B, 1, D]`."""
-    if _entry_by_entry(vectors):
-        sums = [(entry * weights).sum(-1, keepdim=True) for entry in vectors.unbind(-1)]
-        return torch.stack(sums).permute(1, 2, 0)
     return (vectors * weights[..., None]).sum(1, keepdim=True)
 
 
 def outer_sum(vectors: Tensor, weights: Tensor) -> Tensor:
     """The weighted sum over particles of `vector vectorᵀ`: `[B, N, D]` to `[B, 1, D, D]`."""
-    if _entry_by_entry(vectors):
-        entries, size = vectors.unbind(-1), vectors.shape[-1]
-        lower = [
-            [(entry * weights * other).sum(-1, keepdim=True) for other in entries[: row + 1]]
-            for row, entry in enumerate(entries)
-        ]
-        sums = [lower[max(i, j)][min(i, j)] for i in range(size) for j in range(size)]
-        return entries_first(torch.stack(sums).unflatten(0, (size, size)))
-    total = arrange(((vectors * weights[..., None]).mT @ vectors)[:, None])
-    return (total + total.mT) / 2
+    return _mirrored((vectors * weights[..., None]).mT @ vectors)
 
 
 def gram_sum(root: Tensor, weights: Tensor) -> Tensor:
     """The weighted sum over particles of `root rootᵀ`: `[B, N, R, K]` to `[B, 1, R, R]`."""
-    if torch.compiler.is_compiling() and root.shape[-2] ** 2 <= _UNROLLED_MATVEC:
-        return entries_first((entries_first(gram(root)) * weights).sum(-1, keepdim=True))
-    columns = arrange(root).permute(3, 0, 2, 1)
-    return arrange(((columns * weights[:, None]) @ columns.mT).sum(0)[:, None])
+    columns = root.permute(0, 2, 3, 1)
+    return _mirrored((columns * weights[:, None, None]).flatten(2) @ columns.flatten(2).mT)
 
 
 def solve_vector(lower: Tensor, vector: Tensor) -> Tensor:
@@ -110,15 +90,7 @@ def solve_vector(lower: Tensor, vector: Tensor) -> Tensor:
     size = lower.shape[-1]
     if size > UNROLL_LIMIT and lower.shape[1] < vector.shape[1]:
         return matvec(solve(lower, identity(size, lower)), vector)
-    if not 0 < size <= _FEW_ENTRIES:
-        return solve(lower, vector[..., None])[..., 0]
-    columns, solved = lower.unbind(-1), list(vector.unbind(-1))
-    for column, scale in enumerate(inverse_pivots(lower).unbind(-1)):
-        solved[column] = solved[column] * scale
-        for row in range(column + 1, size):
-            below = columns[column][..., row]
-            solved[row] = torch.addcmul(solved[row], below, solved[column], value=-1)
-    return torch.stack(solved).permute(1, 2, 0)
+    return solve(lower, vector[..., None])[..., 0]
 
 
 def left_inverse(matrix: Tensor) -> Tensor:
@@ -130,11 +102,9 @@ def left_inverse(matrix: Tensor) -> Tensor:
     return matmul(solve(lower, identity(columns, matrix)).mT, basis.mT)
 
 
-def _entry_by_entry(vectors: Tensor) -> bool:
-    """Whether to write out each entry's formula, so that one loop over particles does them all."""
-    return (
-        torch.compiler.is_compiling() and vectors.shape[1] > 1 and vectors.shape[-1] <= _FEW_ENTRIES
-    )
+def _mirrored(total: Tensor) -> Tensor:
+    """Exactly symmetric matrices `[B, 1, D, D]` from the lower triangles of `[B, D, D]`."""
+    return arrange((total.tril() + total.tril(-1).mT)[:, None])
 
 
 def _for_blas(matrix: Tensor) -> Tensor:

@@ -70,10 +70,7 @@ def cross(owned: Tensor, first: Tensor, second: Tensor) -> Tensor:
     """
     first = arrange(first).permute(2, 0, 1)[:, :, None, None]
     second = arrange(second).permute(2, 0, 1)[:, :, None, :, None]
-    pairs = torch.where(owned[:, None, :, None, None], first, second).contiguous()
-    # Strides of its own make the compiler store it, instead of dividing indices at every read.
-    size, runs, count = *pairs.shape[:2], pairs.shape[2:].numel()
-    return pairs.as_strided((runs, count, size), (count, 1, runs * count))
+    return torch.where(owned[:, None, :, None, None], first, second).flatten(2).permute(1, 2, 0)
 
 
 def gather(tensor: Tensor, particles: Tensor) -> Tensor:
@@ -82,13 +79,7 @@ def gather(tensor: Tensor, particles: Tensor) -> Tensor:
         return tensor
     shape = tensor.shape[2:]
     source = tensor.movedim((0, 1), (-2, -1)).expand(*shape, particles.shape[0], -1)
-    if torch.compiler.is_compiling() and 1 < shape.numel() <= 16:
-        # Stacking makes the compiler gather once, instead of again in every loop that reads them.
-        rows = [row.gather(-1, particles) for row in source.flatten(0, -3).unbind()]
-        picked = torch.stack(rows).unflatten(0, shape)
-    else:
-        picked = source.gather(-1, particles.expand(*shape, -1, -1))
-    return picked.movedim((-2, -1), (0, 1))
+    return source.gather(-1, particles.expand(*shape, -1, -1)).movedim((-2, -1), (0, 1))
 
 
 def first_valid(log_valid: Tensor) -> Tensor:
@@ -100,10 +91,8 @@ def first_valid(log_valid: Tensor) -> Tensor:
 
 
 def zero_invalid(tensor: Tensor, valid: Tensor) -> Tensor:
-    """Make particles `[B, N, ...]` finite. `valid` `[B, N]` marks those that already are."""
-    if torch.compiler.is_compiling():
-        return torch.where(valid.view(*valid.shape, *[1] * (tensor.dim() - 2)), tensor, 0)
-    return tensor.nan_to_num(0.0, 0.0, 0.0)
+    """Put zeros in place of the particles `[B, N, ...]` that `valid` `[B, N]` does not mark."""
+    return torch.where(valid.view(*valid.shape, *[1] * (tensor.dim() - 2)), tensor, 0)
 
 
 def _slices(tensor: Tensor, entries: Entries, axis: int) -> list[Tensor]:

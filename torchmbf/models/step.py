@@ -96,33 +96,27 @@ def packed(tensor: Tensor) -> Tensor:
 
 
 class Timeline(NamedTuple):
-    """The steps of a call: `time` and `dt` `[T, B or 1, 1, 1]`, `control` `[T, B, 1, U]`."""
+    """The steps of a call, each field with axes for runs and steps: `[B or 1, T, ...]`."""
 
+    index: Tensor  # type: ignore[assignment]
     time: Tensor
     dt: Tensor
     control: Tensor | None
-    first: int = 0
 
     def steps(self) -> Iterator[Step]:
         """Each step in turn."""
-        indices = torch.arange(self.first, self.first + len(self.time), device=self.time.device)
-        for start in range(0, len(indices), 256):
-            part = slice(start, start + 256)
-            fields = [field[part].unbind() for field in (indices, self.time, self.dt)]
-            controls = [None] * 256 if self.control is None else self.control[part].unbind()
-            yield from map(Step, *fields, controls)
+        for index in range(self.index.shape[1]):
+            yield as_step(*(None if field is None else field[:, index] for field in self))
 
     def of_runs(self, runs: Tensor) -> "Timeline":
         """The timeline of the chosen runs."""
-        time, dt = (x if x.shape[1] == 1 else x[:, runs] for x in (self.time, self.dt))
-        return Timeline(
-            time, dt, None if self.control is None else self.control[:, runs], self.first
-        )
+        time, dt = (x if len(x) == 1 else x[runs] for x in (self.time, self.dt))
+        return Timeline(self.index, time, dt, None if self.control is None else self.control[runs])
 
-    def of_steps(self, start: int, stop: int) -> "Timeline":
-        """A stretch of the timeline."""
-        control = None if self.control is None else self.control[start:stop]
-        return Timeline(self.time[start:stop], self.dt[start:stop], control, self.first + start)
+
+def as_step(*fields: Any) -> Step:
+    """A `Step` from one step of each of a timeline's fields."""
+    return Step(fields[0][0], *fields[1:])
 
 
 def make_timeline(
@@ -133,7 +127,7 @@ def make_timeline(
     controls: Any = None,
     lengths: Tensor | None = None,
 ) -> Timeline:
-    """Check `times` and `controls` for `shape` = (runs, steps), and lay them out step by step.
+    """Check `times` and `controls` for `shape` = (runs, steps).
 
     A run's last step repeats the interval before it. Padding repeats the run's last step.
     """
@@ -161,6 +155,6 @@ def make_timeline(
         require_shape("controls", controls, {"runs": runs, "steps": steps, "inputs": None})
         controls = controls.gather(1, index.minimum(last)[..., None].expand_as(controls))
         refuse(~controls.isfinite(), "controls", "is not finite")
-        controls = packed(controls.transpose(0, 1))[:, :, None]
-    time, dt = (packed(x.to(like.dtype).T)[..., None, None] for x in (times, dt))
-    return Timeline(time, dt, controls)
+        controls = controls[:, :, None]
+    time, dt = (x.to(like.dtype)[..., None, None] for x in (times, dt))
+    return Timeline(index, time, dt, controls)

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from torchmbf import linalg as la
+from torchmbf.execution.history import Report
 from torchmbf.filters.driver import Context
 from torchmbf.filters.particle import ParticleFilter, describe_cloud
 from torchmbf.filters.rbpf import Bank
-from torchmbf.filters.results import Report
 from torchmbf.linalg import Entries
 from torchmbf.messages import particles as rules
 from torchmbf.messages.angles import wrap

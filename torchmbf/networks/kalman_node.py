@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from torchmbf import linalg as la
-from torchmbf.filters.results import Report, describe
+from torchmbf.execution.history import Report
+from torchmbf.filters.results import describe
 from torchmbf.messages.angles import among, wrap
 from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import (

@@ -1,6 +1,5 @@
 """A particle's likelihood, averaged over draws of the entries that other particle filters hold."""
 
-import math
 from collections.abc import Callable
 
 import torch
@@ -9,11 +8,8 @@ from torch import Tensor
 from torchmbf import linalg as la
 from torchmbf.messages.particles import Particles
 
-# Numbers in one piece of the table: few enough for the cache when operations run one by one, and
-# for the allocator to reuse when they are fused. Each piece adds to the time to compile, so beyond
-# a few pieces the fused ones grow instead, as far as memory allows.
+# Numbers in one piece of the table: few enough for the cache.
 _PIECE = 2**20
-_FUSED_PIECE, _FUSED_PIECES, _LARGEST_PIECE = 2**24, 3, 2**27
 
 
 def average_likelihood(
@@ -30,7 +26,7 @@ def average_likelihood(
     """
     runs, count, size = own.shape
     row = runs * owned.shape[1] * count * (size + outputs)
-    piece = _partners_at_once(row, partners.values.shape[1])
+    piece = max(1, _PIECE // row)
     log_weights = partners.log_weights.log_softmax(-1)[:, None, :, None]
     lowest, total = torch.finfo(own.dtype).min, None
     for values, weights in zip(
@@ -42,10 +38,3 @@ def average_likelihood(
         total = term if total is None else torch.logaddexp(total, term)
     assert total is not None
     return total.masked_fill(total <= lowest, -torch.inf)
-
-
-def _partners_at_once(row: int, partners: int) -> int:
-    if not torch.compiler.is_compiling():
-        return max(1, _PIECE // row)
-    wanted = max(_FUSED_PIECE // row, math.ceil(partners / _FUSED_PIECES))
-    return max(1, min(wanted, _LARGEST_PIECE // row))

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from torchmbf import linalg as la
+from torchmbf.execution.history import Report
 from torchmbf.filters.driver import Context, Filter
-from torchmbf.filters.results import Report
 from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import Gaussian
 from torchmbf.models.model import Model

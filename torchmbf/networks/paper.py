@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from torchmbf.filters.inputs import require_count, require_model
+from torchmbf.execution.inputs import require_count, require_model
 from torchmbf.linalg import Entries
 from torchmbf.messages.resampling import Resampler
 from torchmbf.models.model import Model

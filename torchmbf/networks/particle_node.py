@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torchmbf import linalg as la
-from torchmbf.filters.inputs import require_count
+from torchmbf.execution.history import Report
+from torchmbf.execution.inputs import require_count
 from torchmbf.filters.particle import check_resampler, describe_cloud, describe_innovation
-from torchmbf.filters.results import Report
 from torchmbf.linalg import Entries
 from torchmbf.messages import particles as rules
 from torchmbf.messages.angles import among, wrap

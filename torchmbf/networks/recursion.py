@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
+from torchmbf.execution.history import Report
 from torchmbf.filters.driver import Context
-from torchmbf.filters.results import Report
 from torchmbf.linalg import Entries
 from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import Gaussian

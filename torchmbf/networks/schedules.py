@@ -2,7 +2,7 @@
 
 from torch import nn
 
-from torchmbf.filters.inputs import require_count
+from torchmbf.execution.inputs import require_count
 from torchmbf.networks.recursion import Recursion
 
 

@@ -7,7 +7,7 @@ import torch
 from lightning.pytorch import LightningDataModule
 
 from torchmbf.data import Recordings
-from torchmbf.filters.inputs import require_count
+from torchmbf.execution.inputs import require_count
 from torchmbf.models.simulation import Simulation
 from torchmbf.training.batch import Batch, as_batch, cut_windows, take_runs
 from torchmbf.training.seeds import generator_for

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torchmbf.data import DataError
 from torchmbf.data.errors import counted, listed
+from torchmbf.execution.inputs import require_count
 from torchmbf.filters.driver import Filter
 from torchmbf.filters.failures import FilterWarning
-from torchmbf.filters.inputs import require_count
 from torchmbf.training.checkpoints import Location, check_match, read_file
 from torchmbf.training.datamodule import FilterData, Runs
 from torchmbf.training.module import FilterModule, require_positive

@@ -9,9 +9,9 @@ from lightning.pytorch import LightningModule
 from torch import Tensor
 from torch.optim import Optimizer
 
+from torchmbf.execution.inputs import require_count
 from torchmbf.filters.driver import Filter
 from torchmbf.filters.failures import FilterWarning
-from torchmbf.filters.inputs import require_count
 from torchmbf.filters.results import Result
 from torchmbf.training.batch import Batch
 from torchmbf.training.checkpoints import describe

@@ -12,7 +12,7 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.io import CheckpointIO
 
-from torchmbf.filters.inputs import require_count
+from torchmbf.execution.inputs import require_count
 from torchmbf.training.checkpoints import read_file, write_file
 from torchmbf.training.module import FilterModule
 

@@ -1,20 +1,17 @@
-"""Checking a call's inputs and laying them out for the time loop."""
+"""Checking a call's inputs."""
 
-import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchmbf.messages.gaussian import Observation
 from torchmbf.models.model import Model
 from torchmbf.models.step import (
     Step,
     Timeline,
     convert,
     make_timeline,
-    packed,
     refuse,
     require_shape,
 )
@@ -31,23 +28,6 @@ class Inputs(NamedTuple):
     lengths: Tensor | None
     initial_mean: Tensor
 
-    def steps(self, model: Model) -> Iterator[tuple[Observation, Step]]:
-        """Each step's measurement, in a layout that does not depend on the sequence's length."""
-        values = packed(self.observations.permute(1, 2, 0)).mT[:, :, None]
-        masks: Iterable[Tensor | None] = itertools.repeat(None)
-        if not self.complete:
-            values, seen = _split_missing(values)
-            masks = seen.unbind()
-        for value, mask, step in zip(values.unbind(), masks, self.timeline.steps(), strict=False):
-            yield Observation(value, mask, model.observation_angles), step
-
-    def of_steps(self, start: int, stop: int) -> "Inputs":
-        """A stretch of the same call."""
-        return self._replace(
-            observations=self.observations[:, start:stop],
-            timeline=self.timeline.of_steps(start, stop),
-        )
-
     def of_runs(self, runs: Tensor) -> "Inputs":
         """The same call on the chosen runs."""
         return self._replace(
@@ -59,17 +39,17 @@ class Inputs(NamedTuple):
 
     def sample_steps(self) -> list[Step]:
         """A few steps that between them hold a wide choice of the call's times and controls."""
-        count = len(self.timeline.time)
-        runs = max(field.shape[1] for field in self.timeline[:3] if field is not None)
+        count = self.observations.shape[1]
+        runs = max(len(field) for field in self.timeline if field is not None)
         device = self.observations.device
-        rows = torch.linspace(0, count - 1, min(count, 32), device=device).long()
-        columns = torch.linspace(0, runs - 1, len(rows), device=device).long()
-        time, dt = (x.expand(-1, runs, -1, -1)[rows, columns] for x in self.timeline[:2])
+        steps = torch.linspace(0, count - 1, min(count, 32), device=device).long()
+        rows = torch.linspace(0, runs - 1, len(steps), device=device).long()
+        time, dt = (x.expand(runs, -1, -1, -1)[rows, steps] for x in self.timeline[1:3])
         control = self.timeline.control
         if control is not None:
             # The largest control is among them, so that a rare impulse is not overlooked.
             largest = control.flatten(0, 1)[control.abs().sum(-1).argmax()]
-            control = torch.cat([largest[None], control[rows[1:], columns[1:]]])
+            control = torch.cat([largest[None], control[rows[1:], steps[1:]]])
         indices = {0, count // 2, max(count - 2, 0)}
         return [Step(rows.new_full((), index), time, dt, control) for index in indices]
 
@@ -129,13 +109,13 @@ def check_prior(model: Model, initial_mean: Any, runs: int) -> Tensor:
     return initial_mean
 
 
-def check_observation(model: Model, observation: Any, runs: int) -> Observation:
+def check_observation(model: Model, observation: Any, runs: int) -> Tensor:
     """Check one streamed measurement, without reading its values."""
     observation = convert("observation", observation, model.initial_mean)
     require_shape(
         "observation", observation, {"runs": runs, "measurements": model.observation_size}
     )
-    return Observation(*_split_missing(packed(observation.T).T[:, None]), model.observation_angles)
+    return observation
 
 
 def check_moment(name: str, value: Any, like: Tensor, runs: int) -> Tensor:
@@ -156,10 +136,6 @@ def check_keep(keep: Iterable[str]) -> tuple[str, ...]:
     if unknown := wanted - {"mean", *HISTORIES}:
         raise ValueError(f"keep takes {', '.join(HISTORIES)}; got {', '.join(sorted(unknown))}")
     return tuple(name for name in HISTORIES if name in wanted)
-
-
-def _split_missing(values: Tensor) -> tuple[Tensor, Tensor]:
-    return values.nan_to_num(0.0, torch.inf, -torch.inf), (values == values).to(values.dtype)
 
 
 def _refuse_partial(model: Model, inputs: Inputs) -> None:

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map
 
-from torchmbf.filters import failures
-from torchmbf.filters.inputs import Inputs
-from torchmbf.filters.keys import Keys
-from torchmbf.filters.results import Report
+from torchmbf.execution import failures
+from torchmbf.execution.history import Report
+from torchmbf.execution.inputs import Inputs
+from torchmbf.execution.keys import Keys
 
 
 def select_runs(chosen: Tensor, new: Any, old: Any) -> Any:

@@ -1,0 +1,86 @@
+"""Finding the runs that broke down, and saying why."""
+
+import sys
+import warnings
+
+import torch
+from torch import Tensor
+
+from torchmbf import linalg as la
+from torchmbf.execution.history import Report
+
+_SINGULAR = (
+    "the innovation covariance is singular, because observation_cov is singular and the state's "
+    "uncertainty does not make up for it; add measurement noise, or use EKF or UKF if every "
+    "noiseless entry is uncertain"
+)
+
+
+class FilterWarning(RuntimeWarning):
+    """Some runs failed, or a filter cannot do what was asked in the way it was asked."""
+
+
+def broken(report: Report) -> Tensor:
+    """Where the results are not finite: `[B]` for one step, `[B, T]` for a sequence."""
+    total = report["log_likelihood"] + report["mean"].sum(-1)
+    if "cov" in report:
+        total = total + la.diagonal(report["cov"]).sum(-1)
+    return ~total.isfinite()
+
+
+def find_failures(history: Report) -> Tensor | None:
+    """The steps `[B, T]` from each run's breakdown onward, or `None` if there is none."""
+    checked = [
+        history[name].detach() for name in ("log_likelihood", "mean", "cov") if name in history
+    ]
+    if checked[0].is_meta or torch.stack([values.sum() for values in checked]).isfinite().all():
+        return None
+    lost = broken(history).cummax(1).values
+    return lost if lost.any() else None
+
+
+def explain(name: str, history: Report, lost: Tensor) -> None:
+    """Warn once about all failed runs. Raise if a singular `observation_cov` broke every run."""
+    # A smoother carries NaN back to the start, but the forward pass's likelihood shows the place.
+    terms = history["log_likelihood"]
+    unlikely = ~terms.isfinite()
+    carried_back = (lost[:, 0] & unlikely.any(1))[:, None]
+    index, run = torch.where(carried_back, unlikely, lost).T.nonzero()[0].tolist()
+    count = int(lost[:, -1].sum())
+    if terms[run, index] == torch.inf:
+        if count == len(lost):
+            raise ValueError(f"{name} cannot go past step {index}: {_SINGULAR}")
+        cause = _SINGULAR
+    elif "ess" in history and not history["ess"][run, index].isfinite():
+        cause = "no particle has a finite likelihood; the model returned NaN or overflowed for all"
+    elif not history["mean"][run, index].isfinite().all():
+        cause = "the estimate is not finite; the model or its Jacobian returned NaN or overflowed"
+    else:
+        cause = "the covariance or the log-likelihood overflowed"
+    warn(
+        f"{name}: {count} of {len(lost)} runs failed and are marked in `failed`. "
+        f"The first was run {run} at step {index}: {cause}."
+    )
+
+
+def warn(message: str) -> None:
+    """Give a `FilterWarning` that points at the user's own call."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in (
+        "torchmbf",
+        "torch",
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, FilterWarning, stacklevel=level)
+
+
+def blank(report: Report, lost: Tensor) -> Report:
+    """Put NaN in the places `lost`, which covers the leading axes of every result."""
+    return {
+        name: torch.where(spread(lost, value), torch.nan, value) for name, value in report.items()
+    }
+
+
+def spread(flags: Tensor, like: Tensor) -> Tensor:
+    """Values for the leading axes of `like`, shaped to broadcast over its other axes."""
+    return flags.view(*flags.shape, *[1] * (like.dim() - flags.dim()))
