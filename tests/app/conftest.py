@@ -30,7 +30,6 @@ def command(tmp_path, monkeypatch, capsys):
     """Runs `torchmbf` in this process, in an empty folder, and without rendering unless asked."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.delenv("HYDRA_FULL_ERROR", raising=False)
-    monkeypatch.setattr(sys, "path", list(sys.path))
 
     def run(line, folder="out", pictures=False):
         words = line.split() if isinstance(line, str) else line

@@ -14,6 +14,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from tensorboard.plugins.hparams import metadata
 
 import torchmbf as mbf
+from tests.support.host import process_state
 from torchmbf.app import build, runner, sizing
 
 TINY = "data.runs=4 data.steps=5"
@@ -192,7 +193,7 @@ def test_chunks_are_halved_when_an_allocation_fails(command, monkeypatch):
     whole = command(line).metrics()
 
     def greedy(self, batch, first_run):
-        torch.empty(2**60 if batch.runs > 2 else 1, dtype=torch.uint8)
+        torch.empty(2**60 if len(batch.observations) > 2 else 1, dtype=torch.uint8)
         return call(self, batch, first_run)
 
     monkeypatch.setattr(runner.Runner, "_call", greedy)
@@ -251,3 +252,19 @@ def test_help_lists_tasks_and_groups_without_loading_torch(tmp_path):
     imported = {entry.rpartition("|")[2].strip() for entry in done.stderr.splitlines()}
     assert "hydra" in imported
     assert "torch" not in imported
+
+
+@pytest.mark.parametrize("line", ["", "-m", "task=validate"])
+def test_the_position_error_is_shown_before_the_error_of_the_whole_state(command, line):
+    words = command(f"{line} filter=ekf {TINY} diagnostics=false").out.split()
+    assert words.index("rmse_position") < words.index("rmse")
+
+
+@pytest.mark.parametrize("line", ["", "-m launcher=joblib hydra.launcher.n_jobs=1"])
+def test_the_command_leaves_its_process_as_it_was(command, line):
+    line = f"{line} filter=ekf {TINY} diagnostics=false"
+    command(line)  # Imports may add warning filters.
+    torch.manual_seed(5)
+    before = process_state()
+    assert command(line, "again", pictures=True).status == 0
+    assert process_state() == before

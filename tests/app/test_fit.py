@@ -2,6 +2,7 @@
 
 import json
 import os
+import shlex
 import subprocess
 import sys
 
@@ -79,6 +80,22 @@ def test_validate_agrees_with_evaluate_under_a_checkpoint(command):
     validated = command("validate", *LINEAR, "checkpoint=fit/best.ckpt", "task=validate")
     for name in ("rmse", "mean_error", "log_likelihood"):
         assert validated[name] == pytest.approx(evaluated[name])
+
+
+def test_the_checkpoint_hint_of_a_sweep_can_be_pasted(command, capsys, monkeypatch):
+    words = ["-m", *LINEAR, *WRONG, "fit.epochs=1", "seed=0,1", "hydra.sweep.dir='my (1) sweep'"]
+    monkeypatch.setattr(sys, "argv", ["torchmbf", *words])
+    main()
+    hint = capsys.readouterr().out.partition("to use these values, add ")[2].splitlines()[0]
+    fitted = command("fitted", *LINEAR, "task=validate", *shlex.split(hint))
+    assert fitted["loss"] != command("plain", *LINEAR, "task=validate")["loss"]
+
+
+def test_any_task_of_a_slurm_job_writes_its_results(command, monkeypatch):
+    monkeypatch.setenv("SLURM_NTASKS", "2")
+    monkeypatch.setenv("SLURM_PROCID", "1")
+    monkeypatch.setattr("lightning.pytorch.utilities.rank_zero_only.rank", 1)
+    assert command("fit", *LINEAR, *WRONG, "fit.epochs=1")["epochs"] == 1
 
 
 def test_a_fit_is_continued_with_more_epochs(command):

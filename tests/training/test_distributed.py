@@ -15,6 +15,8 @@ def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("two_devices")
     interface = "lo0" if sys.platform == "darwin" else "lo"
     loopback = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": interface, "OMP_NUM_THREADS": "1"}
+    # Two devices are two processes inside a Slurm job of one task too.
+    loopback |= {"SLURM_NTASKS": "1", "SLURM_PROCID": "0", "SLURM_JOB_NAME": "fit"}
     command = [sys.executable, two_devices.__file__, str(folder)]
     done = subprocess.run(
         command, env=os.environ | loopback, cwd=folder, capture_output=True, text=True, timeout=600

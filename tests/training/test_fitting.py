@@ -199,8 +199,11 @@ def test_validation_draws_repeat_and_training_draws_do_not(runs, make_model):
 
     seeds = {True: [], False: []}
     fit(NotesSeeds(mbf.BootstrapPF(make_model(), 8)), FilterData(runs, batch_size=4), epochs=2)
-    assert (len(seeds[False]), len(set(seeds[False]))) == (3, 1)
-    assert len({*seeds[True], *seeds[False]}) == 5
+    epochs, final = seeds[False][:3], seeds[False][3:]
+    assert len(set(epochs)) == 1
+    assert final
+    assert not set(final) & set(epochs)
+    assert len({*seeds[True], *epochs}) == 5
 
 
 def test_tensorboard_holds_losses_errors_and_parameters_in_their_units(tmp_path):

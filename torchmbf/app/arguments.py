@@ -3,13 +3,14 @@
 import hashlib
 import math
 import re
+import shlex
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Override
+from hydra.core.override_parser.types import Override, Quote, QuotedString
 from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 
@@ -56,6 +57,22 @@ def module_folders() -> list[Path]:
             root = Path(source.path)
             folders += [root, root / "model", root / "filter", root.parent]
     return folders
+
+
+def parallel_job_number() -> int:
+    """The job's number in a sweep whose launcher runs jobs side by side; otherwise 0."""
+    hydra: Any = HydraConfig.get() if HydraConfig.initialized() else None
+    if hydra is None or hydra.runtime.choices["hydra/launcher"] == "basic":
+        return 0
+    return OmegaConf.select(hydra, "job.num", default=0)
+
+
+def pastable(key: str, path: Path | str) -> str:
+    """The override `key=path`, quoted where Hydra or the shell needs it."""
+    text = str(path)
+    if not re.fullmatch(r"[\w./+-]+", text, flags=re.ASCII):
+        text = QuotedString(text.replace("${", "\\${"), Quote.double).with_quotes()
+    return shlex.quote(f"{key}={text}")
 
 
 def job_settings(hydra: DictConfig, swept: Sequence[str] | None = None) -> dict[str, str]:

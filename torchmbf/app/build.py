@@ -12,11 +12,12 @@ import torch
 from hydra.utils import get_object, instantiate
 from omegaconf import DictConfig, OmegaConf
 
-from torchmbf.app.arguments import module_folders
+from torchmbf.app.arguments import module_folders, parallel_job_number
 from torchmbf.app.height_map import read_height_map
 from torchmbf.data import Recordings, read_sensors, read_tables
 from torchmbf.execution.inputs import require_count
 from torchmbf.filters.driver import Filter
+from torchmbf.metrics.precision import require_type_on
 from torchmbf.models import RssTracking, TerrainNavigation
 from torchmbf.models.model import Model
 
@@ -24,9 +25,14 @@ _DTYPES = {"float32": torch.float32, "float64": torch.float64}
 
 
 def choose_device(cfg: DictConfig) -> torch.device:
-    """The device named by `device`; `auto` is CUDA where there is one."""
+    """The device named by `device`; `auto` is CUDA where there is one.
+
+    Jobs that a launcher runs side by side take the GPUs in turn.
+    """
     if cfg.device == "auto":
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+        if not torch.cuda.is_available():
+            return torch.device("cpu")
+        return torch.device("cuda", parallel_job_number() % torch.cuda.device_count())
     try:
         device = torch.device(cfg.device)
         torch.zeros((), device=device).item()
@@ -37,11 +43,30 @@ def choose_device(cfg: DictConfig) -> torch.device:
     return device
 
 
+@contextmanager
+def job_context(cfg: DictConfig) -> Iterator[None]:
+    """Make the user's modules importable, and afterwards restore the path and the global seeds."""
+    device = choose_device(cfg)
+    gpus = [device] if device.type == "cuda" else []
+    added = [name for name in dict.fromkeys(map(str, module_folders())) if name not in sys.path]
+    sys.path += added
+    try:
+        with torch.random.fork_rng(gpus, device_type="cuda"):
+            for gpu in gpus:
+                with torch.cuda.device(gpu):
+                    torch.cuda.manual_seed(require_count("seed", cfg.seed, least=0))
+            yield
+    finally:
+        sys.path[:] = [name for name in sys.path if name not in added]
+
+
 def build_model(cfg: DictConfig, *, load: bool = True) -> Model:
     """The model in the config's type and on its device, with `checkpoint` loaded if `load`."""
     if cfg.dtype not in _DTYPES:
         raise ValueError(f"dtype must be float32 or float64; got {cfg.dtype!r}")
-    torch.manual_seed(require_count("seed", cfg.seed, least=0))
+    device = choose_device(cfg)
+    require_type_on(device, _DTYPES[cfg.dtype], "use dtype=float32 or device=cpu")
+    torch.default_generator.manual_seed(require_count("seed", cfg.seed, least=0))
     # Built in its own type, a float64 model's constants are never rounded to float32.
     with _default_dtype(_DTYPES[cfg.dtype]):
         make = _constructor(cfg, "model", optional="valid_range")
@@ -49,7 +74,7 @@ def build_model(cfg: DictConfig, *, load: bool = True) -> Model:
         model = make()
     if not isinstance(model, Model):
         raise TypeError(f"model._target_ must make a torchmbf.Model, not {type(model).__name__}")
-    model.to(choose_device(cfg), _DTYPES[cfg.dtype])
+    model.to(device, _DTYPES[cfg.dtype])
     if load and cfg.checkpoint is not None:
         from torchmbf.training import load_checkpoint
 
@@ -94,7 +119,6 @@ def _constructor(cfg: DictConfig, group: str, optional: str) -> partial[Any]:
     """A group's target with its arguments bound; `optional` only if the target names it."""
     if "_target_" not in cfg[group]:
         raise ValueError(f"the {group}'s YAML file needs a line `_target_: module.Class`")
-    sys.path += [str(folder) for folder in module_folders() if str(folder) not in sys.path]
     parameters = inspect.signature(get_object(cfg[group]._target_)).parameters
     make = instantiate(cfg[group], _partial_=True, _convert_="all")
     if optional not in parameters:

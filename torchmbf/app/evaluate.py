@@ -12,11 +12,11 @@ from torch import Tensor
 from torchmbf import linalg as la
 from torchmbf import metrics
 from torchmbf.app import batches, build, report, sizing, terminal
-from torchmbf.app.batches import Batch
 from torchmbf.app.plots import Example
 from torchmbf.app.runner import Runner
 from torchmbf.app.scores import Scores, judged_entries
 from torchmbf.data import Recordings, write_estimates
+from torchmbf.data.batch import Batch, fields_of
 from torchmbf.execution.inputs import require_count
 from torchmbf.filters.results import Result
 from torchmbf.metrics.accuracy import squared_distances
@@ -31,7 +31,6 @@ class _Data(NamedTuple):
     blocks: Iterable[Batch]
     runs: int
     steps: int
-    largest_block: int
     held: int
     tables: Recordings | None = None
 
@@ -47,16 +46,22 @@ def run(cfg: DictConfig, folder: Path, hydra: DictConfig) -> None:
     filter = build.build_filter(cfg, model)
     data = _recorded(cfg, model) if build.is_table(cfg) else _simulated(cfg, model)
     report.require_outputs_apart(cfg, folder)
-    chunk = sizing.runs_at_once(filter, data.largest_block, data.steps, smooth, data.held)
+    chunk = sizing.runs_at_once(
+        filter, model.initial_mean.device, data.runs, data.steps, smooth, data.held
+    )
 
     keep = ["cov", "nis"] if diagnostics else ["cov"] if data.tables else []
     runner = Runner(filter, smooth, keep, cfg.seed, require_count("repeats", cfg.repeats))
     scores = Scores(model, threshold, diagnostics)
-    example, sample, estimates = None, None, []
+    example, estimates, first_run = None, [], 0
+    sample: list[Tensor] = []
     for batch, result in runner.run(data.blocks, data.runs, chunk):
         scores.add(batch, result)
-        if example is None:
-            example, sample = _example(batch, result, data.tables), batch.states
+        if example is None or (example.mean.isnan().any() and not result.failed.all()):
+            example = _example(batch, result, data.tables, first_run)
+        if batch.states is not None and first_run < _BOUND_RUNS:
+            sample.append(batch.states[: _BOUND_RUNS - first_run].clone())
+        first_run += len(batch.observations)
         if data.tables:
             estimates.append((result.mean.cpu(), _deviations(result).cpu()))
         del result
@@ -64,8 +69,7 @@ def run(cfg: DictConfig, folder: Path, hydra: DictConfig) -> None:
 
     curves = scores.curves()
     if diagnostics and not smooth and not data.tables and cfg.checkpoint is None:
-        assert sample is not None
-        curves |= _bounds(model, sample[:_BOUND_RUNS])
+        curves |= _bounds(model, torch.cat(sample))
     if data.tables:
         mean, std = (torch.cat(parts) for parts in zip(*estimates, strict=True))
         write_estimates(folder / "estimates.csv", data.tables, mean, std, model.state_names)
@@ -81,7 +85,7 @@ def _recorded(cfg: DictConfig, model: Model) -> _Data:
         terminal.complain("note", note)
     runs, steps = tables.observations.shape[:2]
     held = runs * steps * (64 * model.state_size + 64)  # The estimates, and their table.
-    return _Data([batches.recorded(tables)], runs, steps, runs, held, tables)
+    return _Data([fields_of(tables)], runs, steps, held, tables)
 
 
 def _simulated(cfg: DictConfig, model: Model) -> _Data:
@@ -92,7 +96,7 @@ def _simulated(cfg: DictConfig, model: Model) -> _Data:
     block = batches.block_size(model, runs, steps)
     numbers = block * steps * (model.state_size + model.observation_size)
     held = 3 * numbers * model.initial_mean.element_size() + 1024 * steps  # With the curves.
-    return _Data(batches.simulated(truth, runs, steps, cfg.seed), runs, steps, block, held)
+    return _Data(batches.simulated(truth, runs, steps, cfg.seed), runs, steps, held)
 
 
 def _deviations(result: Result) -> Tensor:
@@ -100,7 +104,7 @@ def _deviations(result: Result) -> Tensor:
     return la.diagonal(result.cov).clamp(min=0).sqrt()
 
 
-def _example(batch: Batch, result: Result, tables: Recordings | None) -> Example:
+def _example(batch: Batch, result: Result, tables: Recordings | None, first_run: int) -> Example:
     """The first run that did not fail, to be drawn."""
     run = int(result.failed.int().argmin())
     steps = slice(None if batch.lengths is None else int(batch.lengths[run]))
@@ -109,7 +113,7 @@ def _example(batch: Batch, result: Result, tables: Recordings | None) -> Example
         return None if values is None else values[run, steps].to("cpu", copy=True)
 
     return Example(
-        name=tables.run_names[run] if tables else f"simulated run {run}",
+        name=tables.run_names[first_run + run] if tables else f"simulated run {first_run + run}",
         mean=result.mean[run, steps].to("cpu", copy=True),
         std=None if result.cov is None else of_run(_deviations(result)),
         states=of_run(batch.states),

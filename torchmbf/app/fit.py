@@ -11,7 +11,6 @@ import torch
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from lightning.pytorch import Callback, Trainer
-from lightning.pytorch.utilities import rank_zero_only
 from omegaconf import DictConfig, OmegaConf
 
 from torchmbf import training
@@ -19,14 +18,15 @@ from torchmbf.app import arguments, batches, board, build, terminal
 from torchmbf.app.report import FORMAT_VERSION
 from torchmbf.data import Recordings
 from torchmbf.data.atomic import write_atomically
+from torchmbf.data.batch import Batch, fields_of, join_runs
 from torchmbf.data.errors import listed
 from torchmbf.execution.inputs import require_count
 from torchmbf.models.model import Model
-from torchmbf.models.simulation import Simulation
 from torchmbf.training.choices import choose_learned, start_from
+from torchmbf.training.trainer import is_first_process
 from torchmbf.training.values import learned_scalars
 
-_HEADLINE = ("loss", "rmse", "mean_error", "log_likelihood", "seconds")
+_HEADLINE = ("loss", "rmse_position", "rmse", "mean_error", "log_likelihood", "seconds")
 
 
 def run(cfg: DictConfig, output_dir: Path) -> None:
@@ -56,7 +56,7 @@ def run(cfg: DictConfig, output_dir: Path) -> None:
         callbacks=[_Progress()],
         **_pick(settings, "epochs", "patience", "clip", "resume", "devices"),
     )
-    if not _is_first_process():
+    if not is_first_process():
         return
     fitted = learned_scalars(model)
     metrics = result.history[result.best_epoch] | {
@@ -71,7 +71,7 @@ def run(cfg: DictConfig, output_dir: Path) -> None:
     rows = [{"parameter": name, "start": start[name], "fitted": fitted[name]} for name in shown]
     print(terminal.table(rows, ["parameter", "start", "fitted"]), end="\n\n")
     _report(cfg, output_dir, metrics, {f"parameters/{name}": x for name, x in fitted.items()})
-    print(f"to use these values, add checkpoint={output_dir / 'best.ckpt'}")
+    print(f"to use these values, add {arguments.pastable('checkpoint', output_dir / 'best.ckpt')}")
 
 
 def validate(cfg: DictConfig, output_dir: Path) -> None:
@@ -85,7 +85,7 @@ def validate(cfg: DictConfig, output_dir: Path) -> None:
     metrics = training.validate(module, data, output_dir=output_dir, devices=settings["devices"])
     if metrics["failed_runs"] == metrics["runs"]:
         raise ValueError("every run failed")
-    if _is_first_process():
+    if is_first_process():
         _report(cfg, output_dir, metrics | {"seconds": time.perf_counter() - began}, {})
 
 
@@ -95,7 +95,8 @@ class _Progress(Callback):
     def on_validation_end(self, trainer: Trainer, module: Any) -> None:
         if trainer.is_global_zero:
             epoch = 0 if trainer.sanity_checking else trainer.current_epoch + 1
-            names = [name for name in ("loss", "rmse", "mean_error") if name in module.metrics]
+            wanted = ("loss", "rmse_position", "rmse", "mean_error")
+            names = [name for name in wanted if name in module.metrics]
             names += ["failed_runs"] if module.metrics["failed_runs"] else []
             shown = "  ".join(f"{name} {terminal.number(module.metrics[name])}" for name in names)
             print(f"epoch {epoch}/{trainer.max_epochs}  {shown}", flush=True)
@@ -112,10 +113,10 @@ def _settings(cfg: DictConfig) -> dict[str, Any]:
     return settings
 
 
-def _model_and_runs(cfg: DictConfig) -> tuple[Model, Recordings | Simulation]:
+def _model_and_runs(cfg: DictConfig) -> tuple[Model, Recordings | Batch]:
     """Simulated runs come from the config's own values, not from those of `checkpoint`."""
     model = build.build_model(cfg, load=False)
-    runs: Recordings | Simulation
+    runs: Recordings | Batch
     if build.is_table(cfg):
         runs = build.read_recordings(cfg, model)
         for note in runs.notes:
@@ -127,16 +128,14 @@ def _model_and_runs(cfg: DictConfig) -> tuple[Model, Recordings | Simulation]:
     return model, runs
 
 
-def _simulate(cfg: DictConfig, model: Model) -> Simulation:
+def _simulate(cfg: DictConfig, model: Model) -> Batch:
     """A validation takes the very runs of `task=evaluate`, and a fit takes other ones."""
     runs = require_count("data.runs", cfg.data.runs)
     steps = require_count("data.steps", model.steps if cfg.data.steps is None else cfg.data.steps)
     if cfg.task == "fit":
-        return model.simulate(runs, steps, generator=torch.Generator().manual_seed(cfg.seed))
-    blocks = list(batches.simulated(model, runs, steps, cfg.seed))
-    return Simulation(
-        *(torch.cat([getattr(b, name) for b in blocks]) for name in Simulation._fields)
-    )
+        generator = torch.Generator().manual_seed(cfg.seed)
+        return fields_of(model.simulate(runs, steps, generator=generator))
+    return join_runs(list(batches.simulated(model, runs, steps, cfg.seed)))
 
 
 def _report(
@@ -166,10 +165,6 @@ def _pick(settings: Mapping[str, Any], *keys: str) -> dict[str, Any]:
     return {key: settings[key] for key in keys}
 
 
-def _is_first_process() -> bool:
-    return rank_zero_only.rank == 0  # type: ignore[attr-defined]
-
-
 def _note(message: str) -> None:
-    if _is_first_process():
+    if is_first_process():
         terminal.complain("note", message)

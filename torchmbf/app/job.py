@@ -2,7 +2,8 @@
 
 import os
 import traceback
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 from hydra.core.hydra_config import HydraConfig
@@ -21,7 +22,9 @@ def run(cfg: DictConfig) -> None:
     for group in ("model", "filter", "data"):  # What is missing is named before torch loads.
         OmegaConf.to_container(cfg[group], resolve=True, throw_on_missing=True)
     folder = Path(_hydra().runtime.output_dir)
-    with terminal.brief_warnings():
+    from torchmbf.app import build
+
+    with terminal.brief_warnings(), build.job_context(cfg):
         if cfg.task == "evaluate":
             from torchmbf.app import evaluate
 
@@ -49,8 +52,8 @@ def run_in_sweep(cfg: DictConfig, launch: str, swept: Sequence[str]) -> None:
             record.save(folder)
             for stale in ("error.txt", "metrics.json"):
                 (folder / stale).unlink(missing_ok=True)
-            _share_threads(hydra.launcher)
-            run(cfg)
+            with _own_cores(hydra.launcher):
+                run(cfg)
         record.error = None
     except Exception as error:
         record.error = terminal.explain(error)
@@ -59,24 +62,43 @@ def run_in_sweep(cfg: DictConfig, launch: str, swept: Sequence[str]) -> None:
     record.save(folder)
 
 
+@contextmanager
+def variable_set(name: str, value: str) -> Iterator[None]:
+    """Set an environment variable, and afterwards put back what it was."""
+    before, os.environ[name] = os.environ.get(name), value
+    try:
+        yield
+    finally:
+        os.environ.pop(name, None)
+        if before is not None:
+            os.environ[name] = before
+
+
 def _hydra() -> DictConfig:
     hydra = HydraConfig.get()
     assert isinstance(hydra, DictConfig)
     return hydra
 
 
-def _share_threads(launcher: DictConfig) -> None:
-    """Give a parallel job its share of the cores, and never more than it had."""
+@contextmanager
+def _own_cores(launcher: DictConfig) -> Iterator[None]:
+    """Limit a parallel job to its part of the cores, and never to more than it had."""
     if "n_jobs" in launcher:
         import joblib
 
-        cores, asked = joblib.cpu_count(), launcher.n_jobs
-        share = cores // max(1, asked if asked > 0 else cores + 1 + asked)
+        total, asked = joblib.cpu_count(), launcher.n_jobs
+        cores = total // max(1, asked if asked > 0 else total + 1 + asked)
     elif "cpus_per_task" in launcher:
-        share = launcher.cpus_per_task or 1
+        cores = launcher.cpus_per_task or 1
     else:
+        yield
         return
-    os.environ.setdefault("POLARS_MAX_THREADS", str(max(1, share)))
     import torch
 
-    torch.set_num_threads(max(1, min(share, torch.get_num_threads())))
+    threads, limit = torch.get_num_threads(), os.environ.get("POLARS_MAX_THREADS")
+    torch.set_num_threads(max(1, min(cores, threads)))
+    try:
+        with variable_set("POLARS_MAX_THREADS", limit or str(max(1, cores))):
+            yield
+    finally:
+        torch.set_num_threads(threads)

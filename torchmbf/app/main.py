@@ -1,5 +1,6 @@
 """The entry point. Nothing here loads torch, so help and mistyped keys are answered at once."""
 
+import argparse
 import os
 import sys
 import uuid
@@ -64,15 +65,24 @@ def _launch(command_line: list[str]) -> bool:
 @contextmanager
 def _hydra_raising(command_line: list[str]) -> Iterator[None]:
     """Give Hydra this command line, and have it raise errors instead of printing them."""
-    argv, setting = sys.argv, os.environ.get("HYDRA_FULL_ERROR")
-    sys.argv, os.environ["HYDRA_FULL_ERROR"] = [argv[0], *command_line], "1"
+    argv, sys.argv = sys.argv, [sys.argv[0], *command_line]
     try:
-        yield
+        with job.variable_set("HYDRA_FULL_ERROR", "1"), _help_unchecked():
+            yield
     finally:
         sys.argv = argv
-        os.environ.pop("HYDRA_FULL_ERROR", None)
-        if setting is not None:
-            os.environ["HYDRA_FULL_ERROR"] = setting
+
+
+@contextmanager
+def _help_unchecked() -> Iterator[None]:
+    """Python 3.14's argparse refuses one of Hydra 1.3's help texts, which is not a string."""
+    if not hasattr(argparse.ArgumentParser, "_check_help"):
+        yield
+        return
+    from unittest.mock import patch
+
+    with patch.object(argparse.ArgumentParser, "_check_help", lambda *_: None):
+        yield
 
 
 if __name__ == "__main__":

@@ -29,6 +29,7 @@ _OUTPUTS = (
     "network.png",
 )
 _HEADLINE = (
+    "rmse_position",
     "rmse",
     "mean_error",
     "rmse_linear",

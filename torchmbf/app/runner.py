@@ -8,7 +8,8 @@ import torch
 from tqdm import tqdm
 
 from torchmbf.app import sizing
-from torchmbf.app.batches import Batch, seeded
+from torchmbf.app.draws import ChunkGenerator, take_keys_by_run
+from torchmbf.data.batch import Batch, filter_arguments, join_runs, slice_batch, to_device
 from torchmbf.filters.driver import Filter
 from torchmbf.filters.failures import FilterWarning
 from torchmbf.filters.results import Result
@@ -26,30 +27,35 @@ class Runner:
     def __init__(
         self, filter: Filter, smooth: bool, keep: Iterable[str], seed: int, repeats: int
     ) -> None:
+        take_keys_by_run(filter)
         self._solve = filter.smooth if smooth else filter
         self._device = filter.model.initial_mean.device
         self._compiled = filter._engine.forced
         self._keep, self._seed = tuple(keep), seed
         self._warmed: set[int] = set()
+        self._runs = 0
         self.seconds = [0.0] * repeats
 
     def run(self, blocks: Iterable[Batch], runs: int, chunk: int) -> Iterator[tuple[Batch, Result]]:
         """Each chunk with its result. Should memory run out after all, chunks are halved."""
-        done = 0
+        self._runs, done, source = runs, 0, iter(blocks)
+        waiting: list[Batch] = []
         with tqdm(total=runs, unit="run", leave=False, delay=1, disable=None) as progress:
-            for block in blocks:
-                start = 0
-                while start < block.runs:
-                    batch = block.part(start, start + chunk, self._device)
-                    result = self._attempt(batch, done)
-                    if result is None:
-                        chunk = batch.runs // 2
-                        sizing.announce(chunk)
-                        continue
-                    yield batch, result
-                    del result
-                    start, done = start + batch.runs, done + batch.runs
-                    progress.update(batch.runs)
+            while done < runs:
+                size = min(chunk, runs - done)
+                while sum(len(block.observations) for block in waiting) < size:
+                    waiting.append(next(source))
+                waiting = [join_runs(waiting)]
+                batch = to_device(slice_batch(waiting[0], slice(size)), self._device)
+                result = self._attempt(batch, done)
+                if result is None:
+                    chunk = size // 2
+                    sizing.announce(chunk)
+                    continue
+                yield batch, result
+                del result
+                waiting, done = [slice_batch(waiting[0], slice(size, None))], done + size
+                progress.update(size)
 
     def _attempt(self, batch: Batch, first_run: int) -> Result | None:
         try:
@@ -58,7 +64,7 @@ class Runner:
         except (RuntimeError, MemoryError) as error:
             if not sizing.is_exhaustion(error):
                 raise
-            if batch.runs == 1:
+            if len(batch.observations) == 1:
                 advice = "lower filter.num_particles or data.steps"
                 raise ValueError(f"memory ran out on a single run; {advice}") from error
             return None
@@ -75,21 +81,22 @@ class Runner:
         return result
 
     def _warm_up(self, batch: Batch) -> None:
-        if batch.runs in self._warmed:
+        if len(batch.observations) in self._warmed:
             return
         # Only the very same inputs are sure to leave nothing for the timed call to compile.
-        opening = batch if self._compiled else batch.opening(_WARM_UP_STEPS)
+        opening = batch if self._compiled else slice_batch(batch, steps=_WARM_UP_STEPS)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FilterWarning)
             self._call(opening, 0)
-        self._warmed.add(batch.runs)
+        self._warmed.add(len(batch.observations))
 
     def _call(self, batch: Batch, first_run: int) -> Result:
-        generator = seeded(self._seed, 1, first_run)
-        options = batch.options()
+        chunk = range(first_run, first_run + len(batch.observations))
+        generator = ChunkGenerator(self._seed, chunk, self._runs)
+        options = filter_arguments(batch)
         return self._solve(batch.observations, generator=generator, keep=self._keep, **options)
 
     def _now(self) -> float:
-        if self._device.type == "cuda":
-            torch.cuda.synchronize(self._device)
+        if self._device.type != "cpu":
+            torch.accelerator.synchronize(self._device)
         return time.perf_counter()

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchmbf import metrics
-from torchmbf.app.batches import Batch
 from torchmbf.app.tally import Tally
+from torchmbf.data.batch import Batch
 from torchmbf.filters.results import Result
 from torchmbf.metrics.accuracy import Selection, counted_steps, squared_distances
 from torchmbf.metrics.consistency import covered
@@ -46,7 +46,7 @@ class Scores:
 
     def add(self, batch: Batch, result: Result) -> None:
         """Score one chunk."""
-        self._runs += batch.runs
+        self._runs += len(batch.observations)
         self._failed += int(result.failed.sum())
         self.tallies["log_likelihood"].add(_only(~result.failed, result.log_likelihood)[:, None])
         counted = counted_steps(result, batch.lengths)
@@ -108,7 +108,8 @@ class Scores:
         lost = metrics.diverged(model, result, states, lengths=lengths, threshold=self._threshold)
         tracked = squares.get("rmse_position", squares["rmse"])
         self._diverged += int(lost.sum())
-        self._judged += int((lost | ~tracked.isnan().flatten(1).all(1)).sum())
+        has_truth = ~tracked.isnan().flatten(1).all(1)
+        self._judged += int((lost.to(has_truth.device) | has_truth).sum())
         self.tallies["rmse_kept"].add(_only(~lost[:, None, None], tracked))
         if not self._diagnostics:
             return
@@ -119,7 +120,7 @@ class Scores:
         self._add_statistic("nees", nees, counted)
         self._add_statistic("nees_kept", nees, second_half & ~lost[:, None])
         known = ~error.isnan().all(-1)
-        self.tallies["nees_infinite"].add(_only(known, nees.value.isinf().double()))
+        self.tallies["nees_infinite"].add(_only(known, nees.value.isinf().float()))
         self.tallies["coverage"].add(covered(result, error, LEVEL))
 
     def _add_statistic(self, name: str, statistic: metrics.ChiSquared, wanted: Tensor) -> None:
@@ -128,4 +129,4 @@ class Scores:
 
 
 def _only(wanted: Tensor, values: Tensor) -> Tensor:
-    return values.masked_fill(~wanted, torch.nan)
+    return values.masked_fill(~wanted.to(values.device), torch.nan)

@@ -9,18 +9,21 @@ from torchmbf.filters.rbpf import RBPF
 from torchmbf.networks.network import Network
 
 MIB = 2**20
-# A fixed budget gives the same chunks, and so the same random draws, on any machine with room.
+# On a CPU larger chunks are no faster. On a GPU they are, so a chunk takes most of its free memory.
 _CPU_CHUNK = 512 * MIB
-_GPU_CHUNK = 4096 * MIB
+_GPU_FRACTION = 0.75
 # For plots, and for the tables that some filters build a piece at a time.
 _RESERVE = 192 * MIB
 
 
-def runs_at_once(filter: Filter, runs: int, steps: int, smooth: bool, held: int) -> int:
+def runs_at_once(
+    filter: Filter, device: torch.device, runs: int, steps: int, smooth: bool, held: int
+) -> int:
     """The size of a chunk.
 
     Args:
-        filter: The filter, on its device.
+        filter: The filter.
+        device: Where it runs.
         runs: The most runs that a chunk could take.
         steps: Their length.
         smooth: Whether the runs are smoothed.
@@ -29,9 +32,8 @@ def runs_at_once(filter: Filter, runs: int, steps: int, smooth: bool, held: int)
     Raises:
         ValueError: Even one run does not fit.
     """
-    device = filter.model.initial_mean.device
     on_gpu = device.type == "cuda"
-    free = torch.cuda.mem_get_info(device)[0] if on_gpu else available_memory()
+    free = _free_on_gpu(device) if on_gpu else available_memory()
     working, history = _working_bytes(filter), steps * _step_bytes(filter, smooth)
     each, room = working + history, free - held - _RESERVE
     if each > room:
@@ -48,7 +50,8 @@ def runs_at_once(filter: Filter, runs: int, steps: int, smooth: bool, held: int)
             f"this needs about {(each + held + _RESERVE) / MIB:,.0f} MiB of memory even one run at "
             f"a time, and {free / MIB:,.0f} MiB are available; {advice}"
         )
-    usual = max(1, min(runs, (_GPU_CHUNK if on_gpu else _CPU_CHUNK) // each))
+    budget = int(_GPU_FRACTION * room) if on_gpu else _CPU_CHUNK
+    usual = max(1, min(runs, budget // each))
     if room // each < usual:
         announce(room // each)
     return min(usual, room // each)
@@ -64,6 +67,12 @@ def is_exhaustion(error: BaseException) -> bool:
     words = ("can't allocate memory", "not enough memory", "bad_alloc")
     named = isinstance(error, MemoryError | torch.OutOfMemoryError)
     return named or any(phrase in str(error) for phrase in words)
+
+
+def _free_on_gpu(device: torch.device) -> int:
+    """The driver counts torch's cache as used, but torch can use it again."""
+    cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return torch.cuda.mem_get_info(device)[0] + cached
 
 
 def _working_bytes(filter: Filter) -> int:

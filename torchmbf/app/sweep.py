@@ -1,6 +1,7 @@
 """The end of a sweep: one table of its jobs, and a list of those that failed."""
 
 import json
+import shlex
 import sys
 from pathlib import Path
 from typing import Any, ClassVar
@@ -9,9 +10,11 @@ from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 
 from torchmbf.app import terminal
+from torchmbf.app.arguments import pastable
 from torchmbf.app.records import Record, find_jobs
 
 _SHOWN = (
+    "rmse_position",
     "rmse",
     "rmse_linear",
     "rmse_nonlinear",
@@ -40,7 +43,8 @@ class SweepWatcher(Callback):
             sys.exit(1)
         SweepWatcher.config = config
         folder = config.hydra.sweep.dir
-        print(f"Sweep in {folder}\nTo resume it, add hydra.sweep.dir={folder}", flush=True)
+        hint = pastable("hydra.sweep.dir", folder)
+        print(f"Sweep in {folder}\nTo resume it, add {hint}", flush=True)
 
 
 def conclude(config: DictConfig, launch: str) -> bool:
@@ -56,7 +60,8 @@ def conclude(config: DictConfig, launch: str) -> bool:
         shown = [name for name in shown if name not in _CAVEATS or any(r.get(name) for r in rows)]
         print(f"\n{terminal.table(rows, [*jobs[0][0].settings, *shown])}\n")
         summary.write(folder, rows, list(jobs[0][0].settings), experiment)
-        print(f"The table is summary.csv; for the curves: tensorboard --logdir {folder}")
+        board = shlex.join(["tensorboard", "--logdir", str(folder)])
+        print(f"The table is summary.csv; for the curves: {board}")
     failures: dict[str, list[str]] = {}
     for record, path in jobs:
         if record.error is not None:

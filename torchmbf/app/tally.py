@@ -5,13 +5,15 @@ import math
 import torch
 from torch import Tensor
 
+from torchmbf.metrics.precision import in_float64
+
 
 class Tally:
     """A ratio of two sums, such as squared errors over their count, in constant memory."""
 
     def __init__(self) -> None:
-        self._by_step = torch.zeros((), dtype=torch.float64)
-        self._products = torch.zeros(2, 2, dtype=torch.float64)
+        self._by_step = torch.zeros((), dtype=torch.float64, device="cpu")
+        self._products = torch.zeros(2, 2, dtype=torch.float64, device="cpu")
         self._runs = 0
 
     def add(self, values: Tensor) -> None:
@@ -21,7 +23,7 @@ class Tally:
 
     def add_sums(self, totals: Tensor, counts: Tensor) -> None:
         """Add totals `[B, T]`, and the number of terms in each."""
-        pairs = torch.stack([totals.double(), counts.double()])
+        pairs = torch.stack([in_float64(totals), in_float64(counts)])
         by_run = pairs.sum(2).cpu()
         self._by_step = self._by_step + pairs.sum(1).cpu()
         self._products += by_run @ by_run.T
@@ -45,6 +47,6 @@ class Tally:
         mean = self.mean()
         if mean is None or self._runs < 2:
             return None
-        direction = torch.tensor([1.0, -mean], dtype=torch.float64)
+        direction = torch.tensor([1.0, -mean], dtype=torch.float64, device="cpu")
         scatter = max(float(direction @ self._products @ direction), 0.0)
         return math.sqrt(scatter * self._runs / (self._runs - 1)) / float(self.counts.sum())

@@ -4,6 +4,7 @@ import os
 import warnings
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 import torch
 
@@ -53,7 +54,7 @@ def read_sensors(
         table.note(f"ignored the columns {listed(unused)}")
     if table.notes:
         warnings.warn("; ".join(table.notes), stacklevel=2)
-    return tuple(names), torch.tensor(pl.DataFrame(positions).rows(), dtype=torch.float64)
+    return tuple(names), torch.from_numpy(np.array(pl.DataFrame(positions).rows(), np.float64))
 
 
 def _name_column(table: Table, chosen: str | None) -> int:

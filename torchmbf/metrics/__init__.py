@@ -1,4 +1,4 @@
-"""How good a filter's estimates are, how honest its uncertainty is, and what it costs."""
+"""A filter's accuracy, its consistency (NEES, NIS and coverage), and its cost."""
 
 from torchmbf.metrics.accuracy import diverged, errors, mean_error, rmse
 from torchmbf.metrics.bound import cramer_rao_bound

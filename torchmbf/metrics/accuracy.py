@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchmbf.filters.results import Result
 from torchmbf.messages.angles import wrap
+from torchmbf.metrics.precision import in_float64
 from torchmbf.models.arguments import checked_entries
 from torchmbf.models.model import Model
 from torchmbf.models.step import convert, refuse, require_shape
@@ -31,12 +32,15 @@ def errors(
         lengths: Each run's number of steps, `[B]`.
     """
     runs, steps, size = result.mean.shape
-    truth = convert("states", states, result.mean, torch.float64)
+    mean = in_float64(result.mean)
+    if isinstance(states, Tensor) and states.device == result.mean.device:
+        states = states.to(mean.device)
+    truth = convert("states", states, mean)
     require_shape("states", truth, {"runs": runs, "steps": steps, "state": size})
-    counted = counted_steps(result, lengths)[..., None]
+    counted = counted_steps(result, lengths)[..., None].to(mean.device)
     refuse(truth.isinf() & counted, "states", "is infinite; write NaN where the truth is unknown")
-    error = wrap(result.mean.double() - truth, model.state_angles).to(result.mean.dtype)
-    return error.masked_fill(~counted, torch.nan)
+    error = wrap(mean - truth, model.state_angles).to(result.mean.dtype)
+    return error.masked_fill(~counted, torch.nan).to(result.mean.device)
 
 
 def rmse(
@@ -48,7 +52,7 @@ def rmse(
     lengths: Tensor | None = None,
     per_step: bool = False,
 ) -> Tensor:
-    """The root of the mean, over runs and steps, of the squared Euclidean error.
+    """The root mean square error (RMSE): of the Euclidean error, over runs and steps.
 
     Args:
         model: The state-space model.
@@ -102,7 +106,7 @@ def diverged(
     distance = squared_distances(error, model.positions).sqrt()
     known_from_here = (~distance.isnan()).flip(1).cumsum(1).flip(1)
     final = distance.masked_fill(known_from_here > window, torch.nan).nanmean(1)
-    return result.failed | (final > threshold).any(-1)
+    return result.failed | (final > threshold).any(-1).to(result.failed.device)
 
 
 def counted_steps(result: Result, lengths: Tensor | None) -> Tensor:
@@ -124,7 +128,7 @@ def squared_distances(error: Tensor, entries: Selection) -> Tensor:
     groups = given if given and isinstance(given[0], Sequence) else [given]
     distances = []
     for group in groups:
-        part = error[..., list(checked_entries("entries", group, size))].double()
+        part = in_float64(error[..., list(checked_entries("entries", group, size))])
         unknown = part.isnan()
         squares = part.masked_fill(unknown, 0).square().sum(-1)
         distances.append(squares.masked_fill(unknown.all(-1), torch.nan))

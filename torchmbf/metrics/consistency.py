@@ -10,12 +10,13 @@ from torchmbf import linalg as la
 from torchmbf.filters.results import Result
 from torchmbf.metrics.accuracy import counted_steps, errors
 from torchmbf.metrics.intervals import require_level
+from torchmbf.metrics.precision import in_float64, summing_device
 from torchmbf.models.model import Model
 from torchmbf.models.step import convert, require_shape
 
 
 class ChiSquared(NamedTuple):
-    """A statistic that is chi-squared if the filter is honest. Both fields are `[B, T]`.
+    """A statistic that is chi-squared if the filter is consistent. Both fields are `[B, T]`.
 
     Attributes:
         value: The statistic; 0 at a step that does not count.
@@ -26,14 +27,14 @@ class ChiSquared(NamedTuple):
     dof: Tensor
 
     def mean(self, per_step: bool = False) -> Tensor:
-        """The value for each degree of freedom: 1 is honest, and more is overconfident.
+        """The value for each degree of freedom: 1 is consistent, and more is overconfident.
 
         With `per_step` it is `[T]`, and NaN at a step that counts in no run.
         """
         if not (self.dof.any() or self.value.any()):
             raise ValueError("nothing to average: every run failed, or no step has an error")
         axes = 0 if per_step else (0, 1)
-        return self.value.double().sum(axes) / self.dof.sum(axes)
+        return in_float64(self.value).sum(axes) / in_float64(self.dof).sum(axes)
 
 
 @torch.no_grad()
@@ -54,7 +55,7 @@ def nees(
     whitened = la.solve(lower, error[..., None])[..., 0]
     pivots = la.diagonal(lower)
 
-    # A null pivot may hide a variance of rounding's size, and an error to match is no surprise.
+    # A zero pivot may be a tiny variance that was rounded away, so an error that small is allowed.
     eps = torch.finfo(cov.dtype).eps
     hidden = (cov.shape[-1] * eps * la.diagonal(cov).abs()).sqrt()
     allowed = 32 * (hidden + eps * result.mean.abs())
@@ -76,9 +77,12 @@ def nis(result: Result, observations: Tensor, *, lengths: Tensor | None = None) 
     if result.nis is None:
         raise ValueError('the result has no nis; it needs "nis" in keep, and Gaussian noise')
     runs, steps = result.nis.shape
-    observations = convert("observations", observations, result.nis)
+    like = result.nis.to(summing_device(result.nis.device))
+    if isinstance(observations, Tensor) and observations.device == result.nis.device:
+        observations = observations.to(like.device)
+    observations = convert("observations", observations, like)
     require_shape("observations", observations, {"runs": runs, "steps": steps, "measured": None})
-    dof = (~observations.isnan()).sum(-1) * counted_steps(result, lengths)
+    dof = (~observations.isnan()).sum(-1).to(result.nis.device) * counted_steps(result, lengths)
     return ChiSquared(result.nis.masked_fill(dof == 0, 0), dof)
 
 
@@ -91,19 +95,19 @@ def coverage(
     lengths: Tensor | None = None,
     level: float = 0.95,
 ) -> Tensor:
-    """The share of true state entries within the filter's central Gaussian interval of `level`."""
+    """The fraction of true state entries in the central Gaussian interval at `level`."""
     inside = covered(result, errors(model, result, states, lengths=lengths), level)
     if inside.isnan().all():
         raise ValueError("nothing to cover: every run failed, or no truth is known")
-    return inside.double().nanmean()
+    return in_float64(inside).nanmean()
 
 
 def covered(result: Result, error: Tensor, level: float) -> Tensor:
     """For each entry of `error`: 1 inside the interval, 0 outside, NaN where it does not count."""
-    reach = NormalDist().inv_cdf((1 + require_level(level)) / 2)
-    deviation = la.diagonal(_covariance(result)).clamp(min=0).sqrt()
+    quantile = NormalDist().inv_cdf((1 + require_level(level)) / 2)
+    std = la.diagonal(_covariance(result)).clamp(min=0).sqrt()
     rounding = 32 * torch.finfo(error.dtype).eps * result.mean.abs()
-    inside = error.abs() <= torch.maximum(reach * deviation, rounding * (deviation == 0))
+    inside = error.abs() <= torch.maximum(quantile * std, rounding * (std == 0))
     return inside.to(error.dtype).masked_fill(error.isnan(), torch.nan)
 
 

@@ -1,11 +1,13 @@
-"""Sampling intervals for a share of runs and for a chi-squared statistic."""
+"""Sampling intervals for a proportion of runs and for a chi-squared statistic."""
 
 import torch
 from torch import Tensor
 
+from torchmbf.metrics.precision import in_float64
+
 
 def binomial_interval(count: int, total: int, level: float = 0.95) -> tuple[float, float]:
-    """The exact (Clopper-Pearson) confidence interval for a share seen as `count` of `total`."""
+    """The exact (Clopper-Pearson) confidence interval of the proportion `count / total`."""
     from scipy.special import betaincinv
 
     count, total, tail = int(count), int(total), (1 - require_level(level)) / 2
@@ -17,18 +19,19 @@ def binomial_interval(count: int, total: int, level: float = 0.95) -> tuple[floa
 
 
 def chi_squared_band(dof: Tensor | int, level: float = 0.95) -> tuple[Tensor, Tensor]:
-    """Where an honest filter's NEES or NIS for each degree of freedom lies, with odds `level`.
+    """The interval that holds a consistent filter's NEES or NIS with probability `level`.
 
-    For the mean over independent runs at each step, pass `statistic.dof.sum(0)`. The band is NaN
-    where `dof` is 0, like that mean.
+    Both ends are per degree of freedom. For the mean over independent runs at each step, pass
+    `statistic.dof.sum(0)`. The band is NaN where `dof` is 0, like that mean.
     """
     from scipy.special import chdtri
 
-    tail, counts = (1 - require_level(level)) / 2, torch.as_tensor(dof).double()
+    tail = (1 - require_level(level)) / 2
+    counts = in_float64(dof if isinstance(dof, Tensor) else torch.tensor(dof, device="cpu"))
     if (counts < 0).any():
         raise ValueError("dof must not be negative")
-    low, high = (torch.as_tensor(chdtri(counts.cpu().numpy(), p)) for p in (1 - tail, tail))
-    return low.to(counts) / counts, high.to(counts) / counts
+    low, high = (counts.new_tensor(chdtri(counts.cpu().numpy(), p)) for p in (1 - tail, tail))
+    return low / counts, high / counts
 
 
 def require_level(level: float) -> float:

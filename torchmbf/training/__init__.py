@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from torchmbf.training.batch import Batch
+from torchmbf.data.batch import Batch, collate
 from torchmbf.training.checkpoints import load_checkpoint, save_checkpoint
 
 if TYPE_CHECKING:
@@ -16,6 +16,7 @@ __all__ = [
     "FilterData",
     "FilterModule",
     "FitResult",
+    "collate",
     "fit",
     "load_checkpoint",
     "save_checkpoint",

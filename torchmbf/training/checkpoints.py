@@ -38,7 +38,11 @@ def load_checkpoint(path: Location, model: Model) -> None:
         ValueError: The file is no checkpoint, or is of another class of model, or has other
             names, shapes or receivers. The model is then unchanged.
     """
-    stored = read_file(path)["model"]
+    restore(path, read_file(path)["model"], model)
+
+
+def restore(path: Location, stored: dict[str, Any], model: Model) -> None:
+    """Give `model` the values of a checkpoint's `model` entry. `path` is for messages."""
     check_match(path, stored, model)
     present, values = read_values(model), stored["values"]
     try:
@@ -49,7 +53,7 @@ def load_checkpoint(path: Location, model: Model) -> None:
     fixed = sorted(values.keys() - {*stored["learned"], *_scaled_covariances(model)})
     if replaced := [name for name in fixed if not same(present[name], values[name])]:
         message = f"{path} also sets {listed(replaced)}, which the fit held fixed at other values"
-        warnings.warn(message, stacklevel=2)
+        warnings.warn(message, stacklevel=3)
 
 
 def describe(model: Model) -> dict[str, Any]:
@@ -141,6 +145,6 @@ def _class_name(model: Model) -> str:
 
 
 def _scaled_covariances(model: Model) -> list[str]:
-    """Covariances that change whenever one of their named deviations does."""
+    """Covariances that change whenever one of their named standard deviations does."""
     modules = [(path, part) for path, part in model.named_modules() if isinstance(part, Model)]
     return [f"{path}.{name}".lstrip(".") for path, part in modules for name in part._row_scales]

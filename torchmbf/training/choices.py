@@ -39,7 +39,7 @@ def start_from(model: Model, start: Any) -> None:
             )
         like = present[name]
         try:
-            value = torch.tensor(given, dtype=like.dtype)
+            value = torch.tensor(given, dtype=like.dtype, device=like.device)
         except (TypeError, ValueError, RuntimeError):
             raise ValueError(f"fit.start: {name} must be numbers; got {given!r}") from None
         if value.dim() == 0 and like.dim() == 1:

@@ -2,14 +2,16 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import torch
-from lightning.pytorch import LightningDataModule
 
 from torchmbf.data import Recordings
+from torchmbf.data.batch import Batch, as_batch, cut_windows, take_runs, to_device
 from torchmbf.execution.inputs import require_count
+from torchmbf.metrics.precision import summing_device
 from torchmbf.models.simulation import Simulation
-from torchmbf.training.batch import Batch, as_batch, cut_windows, take_runs
+from torchmbf.training.import_names import LightningDataModule
 from torchmbf.training.seeds import generator_for
 
 Runs = Simulation | Recordings | Batch
@@ -20,8 +22,8 @@ class FilterData(LightningDataModule):
 
     Args:
         runs: From `model.simulate` or `read_tables`, or a `Batch`.
-        validation: The share of the runs to hold out, rounded down, or other runs to validate on.
-            If none is held out, the training runs are also the ones that are judged.
+        validation: The fraction of runs to hold out, rounded down, or other runs to validate on.
+            If none is held out, the training runs are validated on.
         batch_size: The runs in one optimiser step, over all devices together.
         window: After the split, cut the runs into pieces of at most this many steps, which then
             count as runs. Each starts from the prior, which must therefore hold at any time.
@@ -43,8 +45,8 @@ class FilterData(LightningDataModule):
         super().__init__()
         self._batch_size = require_count("batch_size", batch_size)
         self._seed = require_count("seed", seed, least=0)
-        whole = as_batch(runs)
-        order = torch.randperm(len(whole.observations), generator=generator_for(seed, "split"))
+        self._whole = whole = as_batch(runs)
+        order = _shuffled(len(whole.observations), generator_for(seed, "split"))
         given = as_batch(validation) if hasattr(validation, "observations") else None
         count = _held_out_count(validation, len(order)) if given is None else 0
         held, kept = order[:count].sort().values, order[count:].sort().values
@@ -57,11 +59,27 @@ class FilterData(LightningDataModule):
 
     def train_dataloader(self) -> "_Batches":
         """This device's share of each training batch, in a new order at each epoch."""
-        return _Batches(self, self._training, shuffle=True)
+        return _Batches(self, self._training, self._batch_size, self._seed)
 
     def val_dataloader(self) -> "_Batches":
         """This device's share of each validation batch."""
-        return _Batches(self, self._validation, shuffle=False)
+        return _Batches(self, self._validation, self._batch_size)
+
+    def test_dataloader(self) -> "_Batches":
+        """The validation batches."""
+        return _Batches(self, self._validation, self._batch_size)
+
+    def predict_dataloader(self) -> "_Batches":
+        """All of `runs`, whole and in their given order."""
+        return _Batches(self, self._whole, self._batch_size)
+
+    def transfer_batch_to_device(
+        self, batch: Any, device: torch.device, dataloader_idx: int
+    ) -> Any:
+        """Move a batch, without taking float64 to a device that lacks it."""
+        if summing_device(device) == device:
+            return super().transfer_batch_to_device(batch, device, dataloader_idx)
+        return to_device(batch, device)
 
 
 @dataclass
@@ -73,21 +91,25 @@ class _Batches:
 
     data: FilterData
     runs: Batch
-    shuffle: bool
+    batch_size: int
+    shuffle_seed: int | None = None
 
     def __len__(self) -> int:
-        return -(-len(self.runs.observations) // self.data._batch_size)
+        return -(-len(self.runs.observations) // self.batch_size)
 
     def __iter__(self) -> Iterator[Batch]:
         trainer, count = self.data.trainer, len(self.runs.observations)
         rank, devices = (trainer.global_rank, trainer.world_size) if trainer else (0, 1)
-        order = torch.arange(count)
-        if self.shuffle:
+        order = torch.arange(count, device="cpu")
+        if self.shuffle_seed is not None:
             epoch = trainer.current_epoch if trainer else 0
-            source = generator_for(self.data._seed, "shuffle", epoch)
-            order = torch.randperm(count, generator=source)
+            order = _shuffled(count, generator_for(self.shuffle_seed, "shuffle", epoch))
         for chosen in order.tensor_split(len(self)):
             yield take_runs(self.runs, chosen[rank::devices])
+
+
+def _shuffled(count: int, generator: torch.Generator) -> torch.Tensor:
+    return torch.randperm(count, generator=generator, device=generator.device)
 
 
 def _held_out_count(share: object, runs: int) -> int:

@@ -1,11 +1,14 @@
 """A whole fit, and a whole validation, in one call each."""
 
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
+from lightning.pytorch import Trainer
 from torch import Tensor
+from torch.utils.data import DataLoader
 
 from torchmbf.data import DataError
 from torchmbf.data.errors import counted, listed
@@ -16,7 +19,7 @@ from torchmbf.training.checkpoints import Location, check_match, read_file
 from torchmbf.training.datamodule import FilterData, Runs
 from torchmbf.training.module import FilterModule, require_positive
 from torchmbf.training.selection import KeepBest
-from torchmbf.training.trainer import trainer_for
+from torchmbf.training.trainer import as_list, trainer_for
 
 
 class FitResult(NamedTuple):
@@ -24,7 +27,9 @@ class FitResult(NamedTuple):
 
     Attributes:
         values: The learned values at the best epoch, in their own units. The model holds them too.
-        history: The validation metrics at the start and after each epoch.
+        history: The validation metrics at the start and after each epoch; NaN for an epoch that
+            was not validated. If the filter draws random numbers, those of the best epoch are
+            measured again with new draws.
         best_epoch: The best entry of `history`; 0 if nothing was better than the start.
         failed_runs: How often a run broke down and was left out of a training step.
         skipped_steps: The steps not taken, for want of a sound run or a finite gradient.
@@ -39,7 +44,7 @@ class FitResult(NamedTuple):
 
 def fit(
     module: Filter | FilterModule,
-    data: Runs | FilterData,
+    data: Runs | FilterData | DataLoader[Any],
     *,
     epochs: int = 40,
     patience: int | None = 10,
@@ -53,9 +58,10 @@ def fit(
 
     Args:
         module: A `FilterModule`, or a filter for one with its defaults.
-        data: A `FilterData`, or runs for one with its defaults.
+        data: A `FilterData`, or runs for one with its defaults. Or any `LightningDataModule`, or a
+            `DataLoader`, whose runs are both trained and validated on.
         epochs: The most passes over the training runs, counting those before a `resume`.
-        patience: Stop after this many epochs without improvement; `None` never stops early.
+        patience: Stop after this many validations without improvement; `None` never stops early.
         clip: The largest norm of the gradient; `None` for no limit.
         output_dir: The folder for TensorBoard's events, `best.ckpt` and `last.ckpt`.
         resume: The `last.ckpt` of a fit to continue.
@@ -63,7 +69,7 @@ def fit(
         **trainer_options: Further arguments of Lightning's `Trainer`, such as `callbacks`.
     """
     module = module if isinstance(module, FilterModule) else FilterModule(module)
-    data = data if isinstance(data, FilterData) else FilterData(data)
+    data = _in_batches(data)
     model = module.filter.model
     if not any(parameter.requires_grad for parameter in module.parameters()):
         raise ValueError(
@@ -79,21 +85,24 @@ def fit(
         "gradient_clip_val": None if clip is None else require_positive("clip", clip),
         "num_sanity_val_steps": -1 if resume is None else 0,  # It scores the starting values.
         **trainer_options,
-        "callbacks": [best, *trainer_options.get("callbacks", ())],
+        "callbacks": [best, *as_list(trainer_options.get("callbacks"))],
     }
     start = model.learned()
-    with trainer_for(module, folder, devices, options) as trainer, torch.enable_grad():
+    with trainer_for(module, data, folder, devices, options) as trainer, torch.enable_grad():
         module.train()
-        trainer.fit(module, datamodule=data, ckpt_path=resume)
-        best.write_best(trainer)  # A resumed fit may have had no epoch left.
+        trainer.fit(module, data, data if isinstance(data, DataLoader) else None, ckpt_path=resume)
+        end = model.learned()
+        unmoved = [name for name, value in end.items() if value.cpu().equal(start[name].cpu())]
+        if module.skipped_steps == trainer.global_step:
+            module.load_state_dict(best.best_state or module.state_dict())
+            raise ValueError(
+                "no step was taken: each had no sound run with a loss, or a gradient that is not "
+                "finite"
+            )
+        validation = partial(_validate_again, trainer, module, data)
+        best.conclude(trainer, module, validation if trainer.enable_validation else None)
         trainer.strategy.barrier()
 
-    unmoved = [name for name, value in model.learned().items() if value.equal(start[name])]
-    module.load_state_dict(best.best_state)
-    if module.skipped_steps == trainer.global_step:
-        raise ValueError(
-            "no step was taken: each had no sound run with a loss, or a gradient that is not finite"
-        )
     result = FitResult(
         model.learned(), best.history, best.best_epoch, module.failed_runs, module.skipped_steps
     )
@@ -104,7 +113,7 @@ def fit(
 
 def validate(
     module: Filter | FilterModule,
-    data: Runs | FilterData,
+    data: Runs | FilterData | DataLoader[Any],
     *,
     output_dir: Location | None = None,
     devices: int = 1,
@@ -116,13 +125,34 @@ def validate(
 
     Returns:
         `runs`, `failed_runs`, and over the runs that did not fail `loss` for each step,
-        `log_likelihood` for each run and, where the truth is known, `rmse` and `mean_error`.
+        `log_likelihood` for each run and, where the truth is known, `rmse`, `mean_error`
+        and, if the model names positions, `rmse_position`.
     """
     module = module if isinstance(module, FilterModule) else FilterModule(module)
-    data = data if isinstance(data, FilterData) else FilterData(data, validation=0)
+    data = _in_batches(data, validation=0)
     folder = None if output_dir is None else Path(output_dir).expanduser()
-    with trainer_for(module, folder, devices, trainer_options) as trainer:
-        trainer.validate(module, datamodule=data, verbose=False)
+    with trainer_for(module, data, folder, devices, trainer_options) as trainer:
+        trainer.validate(module, data, verbose=False)
+    return module.metrics
+
+
+def _in_batches(data: Any, **options: Any) -> Any:
+    loads_batches = isinstance(data, DataLoader) or hasattr(data, "val_dataloader")
+    return data if loads_batches else FilterData(data, **options)
+
+
+def _validate_again(
+    trainer: Trainer, module: FilterModule, data: Any, draws: int
+) -> dict[str, float]:
+    """A validation after the fit, which callbacks and loggers do not take for another epoch."""
+    listeners = trainer.callbacks, trainer.loggers  # type: ignore[attr-defined]
+    trainer.callbacks, trainer.loggers = [], []  # type: ignore[attr-defined]
+    module.validation_draws = draws
+    try:
+        trainer.validate(module, data, verbose=False)
+    finally:
+        trainer.callbacks, trainer.loggers = listeners  # type: ignore[attr-defined]
+        module.validation_draws = 0
     return module.metrics
 
 

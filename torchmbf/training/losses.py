@@ -7,10 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchmbf.data.batch import Batch, lengths_of
 from torchmbf.filters.results import Result
 from torchmbf.metrics.accuracy import errors
 from torchmbf.models.model import Model
-from torchmbf.training.batch import Batch, lengths_of
 
 
 class Terms(NamedTuple):
@@ -38,11 +38,11 @@ def log_score(out: Result, batch: Batch, model: Model) -> Terms:
     error, known = _known_errors(out, batch, model)
     eye = torch.eye(model.state_size, dtype=error.dtype, device=error.device)
     cov = torch.where(known[..., None] & known[..., None, :], out.cov, eye)
-    # A collapsed cloud has no density. Its matrix is replaced before it can be differentiated.
+    # A singular covariance has no density, and its Cholesky factor would give NaN gradients.
     singular = torch.linalg.cholesky_ex(cov.detach()).info != 0
-    root = torch.linalg.cholesky(torch.where(singular[..., None, None], eye, cov))
-    whitened = torch.linalg.solve_triangular(root, error[..., None], upper=False)[..., 0]
-    entries = (whitened.square() + math.log(math.tau)) / 2 + root.diagonal(0, -2, -1).log()
+    factor = torch.linalg.cholesky(torch.where(singular[..., None, None], eye, cov))
+    whitened = torch.linalg.solve_triangular(factor, error[..., None], upper=False)[..., 0]
+    entries = (whitened.square() + math.log(math.tau)) / 2 + factor.diagonal(0, -2, -1).log()
     total = (entries * known).sum((1, 2))
     return Terms(total.masked_fill(out.failed | singular.any(1), torch.nan), known.any(-1).sum(1))
 

@@ -1,29 +1,34 @@
 """A filter and a loss as a LightningModule."""
 
 import math
+import re
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
-from lightning.pytorch import LightningModule
 from torch import Tensor
 from torch.optim import Optimizer
 
+from torchmbf.data.batch import Batch, fields_of, filter_arguments
 from torchmbf.execution.inputs import require_count
 from torchmbf.filters.driver import Filter
 from torchmbf.filters.failures import FilterWarning
 from torchmbf.filters.results import Result
-from torchmbf.training.batch import Batch
-from torchmbf.training.checkpoints import describe
+from torchmbf.metrics.precision import in_float64, require_type_on
+from torchmbf.training.checkpoints import describe, restore
+from torchmbf.training.import_names import LightningModule
 from torchmbf.training.losses import LOSSES, Terms
+from torchmbf.training.predictions import Prediction
 from torchmbf.training.seeds import generator_for
 from torchmbf.training.tally import SUMS, summarise, tally
-from torchmbf.training.values import learned_scalars
+from torchmbf.training.values import learned_forms, learned_scalars
 
 # Shorter memories than Adam's usual ones: a fit takes tens of steps, over which the gradient of a
 # noise level falls by orders of magnitude.
 _BETAS = (0.5, 0.7)
-_LOGGED = ("loss", "log_likelihood", "rmse", "mean_error", "failed_runs")
+_LOGGED = ("loss", "log_likelihood", "rmse_position", "rmse", "mean_error", "failed_runs")
 
 
 class FilterModule(LightningModule):
@@ -33,15 +38,18 @@ class FilterModule(LightningModule):
     are counted. The loss is a mean over the steps of all sound runs on all devices. Training draws
     differ by device, epoch and batch. Validation draws are the same at every epoch.
 
+    It works with the Trainer of `lightning` and of `pytorch_lightning`. A batch is a `Batch`, its
+    fields in a dictionary or a tuple, or the observations alone.
+
     Args:
         filter: Any filter. Plain parameters for which its model has a form are given that form.
         loss: `"likelihood"`, or against the truth `"squared_error"` or `"log_score"`.
         learning_rate: Adam's first rate. In a learned form, 0.1 is a step of about 10%.
-        truncate: Let gradients pass back only within stretches of this many steps.
+        truncate: Truncate backpropagation through time to segments of this many steps.
         seed: Fixes the filter's draws.
 
     Attributes:
-        metrics: Those of the latest validation, over all devices.
+        metrics: Those of the latest validation or test, over all devices.
         failed_runs: How often a run was left out of a training step.
         skipped_steps: How many steps were not taken.
     """
@@ -60,53 +68,55 @@ class FilterModule(LightningModule):
             raise TypeError(
                 f"filter must be a filter such as EKF(model); got {type(filter).__name__}"
             )
-        if loss not in LOSSES:
-            raise ValueError(f"loss must be one of {', '.join(LOSSES)}; got {loss!r}")
+        self._configure(loss, learning_rate, truncate, seed)
         self.filter = filter
         filter.model.learn(*filter.model.learned())
-        self._loss = loss
-        self._rate = require_positive("learning_rate", learning_rate)
-        self._truncate = None if truncate is None else require_count("truncate", truncate)
-        self._seed = require_count("seed", seed, least=0)
         self._has_warned = self._empty_step = False
-        self._totals = torch.zeros(len(SUMS), dtype=torch.float64)
+        self._totals = _no_sums()
         self.metrics: dict[str, float] = {}
         self.failed_runs = self.skipped_steps = 0
+        # Which of the independent sets of draws a validation uses.
+        self.validation_draws = 0
 
     def forward(self, batch: Batch, generator: torch.Generator | None = None) -> Result:
         """Filter a batch. Override it to put an encoder in front of the filter."""
+        predicting = self._trainer is not None and self.trainer.predicting
         return self.filter(
             batch.observations,
-            times=batch.times,
-            controls=batch.controls,
-            lengths=batch.lengths,
-            initial_mean=batch.initial_mean,
+            **filter_arguments(batch),
             generator=generator,
-            keep=("cov",) if self._loss == "log_score" else (),
+            keep=("cov",) if self._loss == "log_score" or predicting else (),
             truncate=self._truncate,
         )
 
     def configure_optimizers(self) -> Optimizer:
         return torch.optim.Adam(self._learnable(), self._rate, _BETAS)
 
+    def setup(self, stage: str) -> None:
+        device, dtype = self.trainer.strategy.root_device, self.filter.model.initial_mean.dtype
+        require_type_on(device, dtype, 'give the Trainer accelerator="cpu"')
+
     def on_train_epoch_start(self) -> None:
+        method = getattr(self.configure_optimizers, "__func__", None)
+        if method is not FilterModule.configure_optimizers or self.trainer.lr_scheduler_configs:
+            return  # The optimiser or its schedule is the user's own.
         # A function of the epoch alone, so that a resumed fit may be given more epochs.
         epochs = self.trainer.max_epochs or -1
         progress = self.current_epoch / epochs if epochs > 0 else 0
-        for optimizer in self.trainer.optimizers:
-            for group in optimizer.param_groups:
-                group["lr"] = self._rate * (1 + math.cos(math.pi * progress)) / 2
+        for group in self.trainer.optimizers[0].param_groups:
+            group["lr"] = self._rate * (1 + math.cos(math.pi * progress)) / 2
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
+        batch = fields_of(batch)
         # Every parameter enters, so a device with no sound run still joins the gradient exchange.
         total = 0 * torch.stack([parameter.sum() for parameter in self._learnable()]).sum()
-        sums = total.new_zeros(3, dtype=torch.float64)
+        sums = _no_sums()[:3]
         if len(batch.observations):
             _, terms = self._score(batch, "train", self.current_epoch, batch_idx)
             sound = terms.total.isfinite()
             total = total + terms.total[sound].sum()
             parts = (total.detach(), terms.steps[sound].sum(), (~sound).sum())
-            sums = torch.stack([part.double() for part in parts])
+            sums = torch.stack([in_float64(part) for part in parts])
         loss, count, failed = self._add_up(sums).tolist()
         self.failed_runs += int(failed)
         self._empty_step = not count
@@ -114,7 +124,11 @@ class FilterModule(LightningModule):
         self._record({"train/failed_runs": failed, "train/learning_rate": rate})
         if count:
             self._record({"train/loss": loss / count})
-        # DDP averages the devices' gradients, whatever their shares of the terms.
+        # For callbacks and progress bars: the mean over the epoch's steps.
+        options: dict[str, Any] = {"on_step": False, "on_epoch": True, "batch_size": int(count)}
+        mean = loss / max(count, 1)
+        self.log("train/loss", mean, prog_bar=True, logger=False, sync_dist=True, **options)
+        # DDP averages the devices' gradients, however many terms each of them has.
         return total * (self.trainer.world_size / max(count, 1))
 
     def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
@@ -127,60 +141,118 @@ class FilterModule(LightningModule):
             self._record({"train/gradient_norm": norm})
 
     def on_validation_epoch_start(self) -> None:
-        self._totals = torch.zeros(len(SUMS), dtype=torch.float64, device=self.device)
+        self._totals = _no_sums()
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
-        if len(batch.observations):
-            out, terms = self._score(batch, "validate", batch_idx)
-            self._totals += tally(out, terms, batch, self.filter.model)
+        self._evaluate(batch, batch_idx)
 
     def on_validation_epoch_end(self) -> None:
-        self.metrics = summarise(self._add_up(self._totals))
-        shown = {
-            f"val/{name}": float(self.metrics[name]) for name in _LOGGED if name in self.metrics
-        }
-        self.log_dict(shown, logger=False, sync_dist=True)
+        self._publish("val")
         scalars = learned_scalars(self.filter.model)
-        self._record(shown | {f"parameters/{name}": value for name, value in scalars.items()})
+        self._record({f"parameters/{name}": value for name, value in scalars.items()})
+
+    def on_test_epoch_start(self) -> None:
+        self._totals = _no_sums()
+
+    def test_step(self, batch: Batch, batch_idx: int) -> None:
+        self._evaluate(batch, batch_idx)
+
+    def on_test_epoch_end(self) -> None:
+        self._publish("test")
+
+    def predict_step(self, batch: Batch, batch_idx: int, dataloader_idx: int = 0) -> Result | None:
+        """The filter's `Result` for a batch, with covariances; `None` if it has no runs."""
+        with _outside_inference_mode(fields_of(batch)) as batch:
+            if not len(batch.observations):
+                return None
+            place = (self.global_rank, dataloader_idx, batch_idx)
+            return Prediction.of(self(batch, generator_for(self._seed, "predict", *place)))
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint |= describe(self.filter.model)
         checkpoint["training"] = {
             "setup": self._setup(),
+            "settings": self._settings(),
             "failed_runs": self.failed_runs,
             "skipped_steps": self.skipped_steps,
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        training = checkpoint["training"]
-        for name, own in self._setup().items():
-            if (stored := training["setup"][name]) != own:
-                raise ValueError(f"cannot resume: the fit had {name} {stored}, but this has {own}")
+        training, model = checkpoint["training"], self.filter.model
+        setup = training["setup"]
+        if self._trainer is None:  # `load_from_checkpoint`, whose own arguments come first.
+            stored = training.get("settings", {"loss": setup["the loss"]})
+            given = checkpoint.get(self.CHECKPOINT_HYPER_PARAMS_KEY, {})
+            self._configure(**self._settings() | {k: stored[k] for k in stored.keys() - given})
+        elif self.trainer.state.fn == "fit":
+            for name, own in self._setup().items():
+                if setup[name] != own:
+                    raise ValueError(
+                        f"cannot resume: the fit had {name} {setup[name]}, but this has {own}"
+                    )
         self.failed_runs, self.skipped_steps = training["failed_runs"], training["skipped_steps"]
 
-    def _setup(self) -> dict[str, str]:
-        """What the optimiser's state and the earlier losses are meaningless without."""
-        model = self.filter.model
-        forms = {
-            path.replace("parametrizations.", "").removesuffix(".0"): part.form
-            for path, part in model.named_modules()
-            if "parametrizations." in path and hasattr(part, "form")
+        state, prefix = checkpoint["state_dict"], "filter.model."
+        own_state = model.state_dict(prefix=prefix)
+        others = {name: x for name, x in state.items() if not name.startswith(prefix)}
+        if setup["learned"] != self._setup()["learned"] or state.keys() != {*others, *own_state}:
+            # The state dict depends on the forms, but the values by name load under any.
+            restore("the checkpoint", checkpoint["model"], model)
+            if self._trainer is None and not model.learned():
+                pairs = re.findall(r"([\w.]+)(?: as (\w+))?", setup["learned"])
+                forms: dict[str, Any] = {name: form or None for name, form in pairs}
+                model.learn(**forms)
+            checkpoint["state_dict"] = others | model.state_dict(prefix=prefix)
+
+    def _configure(self, loss: str, learning_rate: float, truncate: int | None, seed: int) -> None:
+        if loss not in LOSSES:
+            raise ValueError(f"loss must be one of {', '.join(LOSSES)}; got {loss!r}")
+        self._loss = loss
+        self._rate = require_positive("learning_rate", learning_rate)
+        self._truncate = None if truncate is None else require_count("truncate", truncate)
+        self._seed = require_count("seed", seed, least=0)
+
+    def _settings(self) -> dict[str, Any]:
+        return {
+            "loss": self._loss,
+            "learning_rate": self._rate,
+            "truncate": self._truncate,
+            "seed": self._seed,
         }
-        learned = [
-            f"{name} as {form}" if (form := forms.get(name, forms.get(f"_{name}_root"))) else name
-            for name in model.learned()
-        ]
+
+    def _setup(self) -> dict[str, str]:
+        """What must be the same for a stored optimiser state and earlier losses to apply."""
+        forms = learned_forms(self.filter.model)
+        learned = [f"{name} as {form}" if form else name for name, form in forms.items()]
         return {
             "the loss": self._loss,
             "the filter": type(self.filter).__name__,
             "learned": f"[{', '.join(learned)}]",
         }
 
+    def _evaluate(self, batch: Any, batch_idx: int) -> None:
+        with _outside_inference_mode(fields_of(batch)) as batch:
+            if len(batch.observations):
+                place = (
+                    (batch_idx, self.validation_draws) if self.validation_draws else (batch_idx,)
+                )
+                out, terms = self._score(batch, "validate", *place)
+                self._totals = self._totals + tally(out, terms, batch, self.filter.model)
+
+    def _publish(self, stage: str) -> None:
+        self.metrics = metrics = summarise(self._add_up(self._totals))
+        shown = {f"{stage}/{name}": float(metrics[name]) for name in _LOGGED if name in metrics}
+        fitting = self.trainer.state.fn == "fit"
+        # `Trainer.validate` and `Trainer.test` return only what is meant for the logger.
+        self.log_dict(shown, logger=False if fitting else None, sync_dist=True)
+        if fitting:
+            self._record(shown)
+
     def _score(self, batch: Batch, purpose: str, *place: int) -> tuple[Result, Terms]:
         generator = generator_for(self._seed, purpose, self.global_rank, *place)
-        with warnings.catch_warnings():
-            if self._has_warned:  # The first warning gives the cause; the rest are counted.
-                warnings.simplefilter("ignore", FilterWarning)
+        # The first warning gives the cause; later failures are only counted.
+        silenced = warnings.catch_warnings(action="ignore", category=FilterWarning)
+        with silenced if self._has_warned else nullcontext():
             out = self(batch, generator)
         self._has_warned |= bool(out.failed.any())
         return out, LOSSES[self._loss](out, batch, self.filter.model)
@@ -189,7 +261,9 @@ class FilterModule(LightningModule):
         return [parameter for parameter in self.parameters() if parameter.requires_grad]
 
     def _add_up(self, sums: Tensor) -> Tensor:
-        return self.trainer.strategy.reduce(sums, reduce_op="sum")
+        if self.trainer.world_size == 1:
+            return sums
+        return self.trainer.strategy.reduce(sums.to(self.device, copy=True), reduce_op="sum")
 
     def _record(self, scalars: dict[str, float]) -> None:
         # `self.log` would drop the starting point, and number validations by another count.
@@ -202,3 +276,15 @@ def require_positive(name: str, value: object) -> float:
     if not isinstance(value, int | float) or not 0 < value < math.inf:
         raise ValueError(f"{name} must be a number above zero; got {value!r}")
     return float(value)
+
+
+def _no_sums() -> Tensor:
+    return torch.zeros(len(SUMS), dtype=torch.float64, device="cpu")
+
+
+@contextmanager
+def _outside_inference_mode(batch: Batch) -> Iterator[Batch]:
+    """A plain Trainer evaluates in inference mode, where a model cannot use autograd."""
+    with torch.inference_mode(False), torch.no_grad():
+        fields: list[Any] = [x.clone() if x is not None and x.is_inference() else x for x in batch]
+        yield Batch(*fields)

@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-_PURPOSES = ("split", "shuffle", "train", "validate")
+_PURPOSES = ("split", "shuffle", "train", "validate", "predict")
 
 
 def generator_for(seed: int, purpose: str, *place: int) -> torch.Generator:

@@ -5,17 +5,29 @@ import math
 import torch
 from torch import Tensor
 
+from torchmbf.data.batch import Batch
 from torchmbf.filters.results import Result
 from torchmbf.metrics.accuracy import errors, squared_distances
+from torchmbf.metrics.precision import in_float64
 from torchmbf.models.model import Model
-from torchmbf.training.batch import Batch
 from torchmbf.training.losses import Terms
 
-SUMS = ("loss", "terms", "runs", "failed", "log_likelihood", "squared", "distance", "errors")
+SUMS = (
+    "loss",
+    "terms",
+    "runs",
+    "failed",
+    "log_likelihood",
+    "squared",
+    "distance",
+    "errors",
+    "squared_position",
+    "position_errors",
+)
 
 
 def tally(out: Result, terms: Terms, batch: Batch, model: Model) -> Tensor:
-    """One batch's `SUMS` in float64. Runs without a finite loss count only as failed."""
+    """One batch's `SUMS`, in float64 on the CPU. A run with no finite loss counts as failed."""
     sound = terms.total.isfinite()
     sums = {
         "loss": terms.total[sound],
@@ -29,8 +41,11 @@ def tally(out: Result, terms: Terms, batch: Batch, model: Model) -> Tensor:
         squared = squared_distances(error, model.positions if model.positions[1:] else None)
         squared = squared[~squared.isnan()]
         sums |= {"squared": squared, "distance": squared.sqrt(), "errors": torch.ones_like(squared)}
+        if model.positions:
+            squared = squared_distances(error, model.positions)
+            sums |= {"squared_position": squared.nansum(), "position_errors": ~squared.isnan()}
     nothing = sound.new_zeros(())
-    return torch.stack([sums.get(name, nothing).double().sum() for name in SUMS])
+    return torch.stack([in_float64(sums.get(name, nothing)).sum().cpu() for name in SUMS])
 
 
 def summarise(totals: Tensor) -> dict[str, float]:
@@ -43,6 +58,8 @@ def summarise(totals: Tensor) -> dict[str, float]:
         "runs": int(sums["runs"]),
         "failed_runs": int(sums["failed"]),
     }
+    if sums["position_errors"]:
+        metrics["rmse_position"] = math.sqrt(sums["squared_position"] / sums["position_errors"])
     if sums["errors"]:
         metrics["rmse"] = math.sqrt(sums["squared"] / sums["errors"])
         metrics["mean_error"] = sums["distance"] / sums["errors"]

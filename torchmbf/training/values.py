@@ -28,7 +28,7 @@ def read_values(model: Model) -> dict[str, Tensor]:
 def write_values(model: Model, values: Mapping[str, Tensor]) -> None:
     """Give the model all of `values`, or none if one is refused. Learned ones stay learned."""
     before = deepcopy(model.state_dict())
-    # A covariance comes last, because the deviations that scale it must be in place.
+    # A covariance comes last, because the standard deviations that scale it must be in place.
     places = [place for place in _places(model) if place[0] in values]
     places.sort(key=lambda place: _covariance(*place[1:]) is not None)
     try:
@@ -54,6 +54,16 @@ def same(first: Tensor, second: Tensor) -> bool:
         return torch.equal(first, second)
     rounding = 8 * max(torch.finfo(first.dtype).eps, torch.finfo(second.dtype).eps)
     return torch.allclose(first.double(), second.double(), rounding, atol=0, equal_nan=True)
+
+
+def learned_forms(model: Model) -> dict[str, str | None]:
+    """The form of each learned value; `None` for a plain parameter."""
+    forms = {
+        path.replace("parametrizations.", "").removesuffix(".0"): part.form
+        for path, part in model.named_modules()
+        if "parametrizations." in path and hasattr(part, "form")
+    }
+    return {name: forms.get(name, forms.get(f"_{name}_root")) for name in model.learned()}
 
 
 def learned_scalars(model: Model) -> dict[str, float]:
@@ -103,7 +113,7 @@ def _covariance(owner: nn.Module, attribute: str) -> str | None:
 
 
 def _unscaled_root(model: Model, name: str, cov: Tensor) -> Tensor:
-    """The root that gives `cov` once the model's named deviations have scaled its rows."""
+    """The square-root factor that gives `cov` once named standard deviations scale its rows."""
     root = checked_root(name, cov, len(cov))
     if name not in model._row_scales:
         return root
