@@ -59,8 +59,8 @@ def test_a_batch_is_as_long_as_its_longest_run():
 @pytest.mark.parametrize(
     ("runs", "options", "message"),
     [
-        (numbered(2), {"validation": 1}, "validation must be a share"),
-        (numbered(2), {"validation": "half"}, "validation must be a share"),
+        (numbered(2), {"validation": 1}, "validation must be a fraction"),
+        (numbered(2), {"validation": "half"}, "validation must be a fraction"),
         (numbered(2), {"window": 0}, "window must be"),
         (numbered(2), {"batch_size": 0.5}, "batch_size must be"),
         (numbered(2, states=torch.zeros(3, 7, 1)), {}, "states must have shape"),

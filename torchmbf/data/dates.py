@@ -16,7 +16,7 @@ _CLOCK = (
     r"(?::(?<second>[0-5][0-9])(?:[.,](?<fraction>[0-9]+))?)? ?(?<half>[AP]M)? ?"
     r"(?<zone>Z|UTC|GMT|(?<sign>[-+])(?<zone_hour>[0-9]{2}):?(?<zone_minute>[0-9]{2})?)?$"
 )
-_MEND = "correct it, or set date_format (such as '%d/%m/%Y')"
+_ADVICE = "correct it, or set date_format (such as '%d/%m/%Y')"
 
 
 def read_dates(table: Table, column: int, text: pl.Series, date_format: str | None) -> pl.Series:
@@ -69,11 +69,11 @@ def _read_days(table: Table, column: int, dates: pl.Series, date_format: str | N
         table.refuse(
             dates.is_in(distinct.filter(shape != shape[0]).implode()),
             column,
-            f"is not written like the first date; {_MEND}",
+            f"is not written like the first date; {_ADVICE}",
         )
     pattern, days = min(readings.items(), key=lambda reading: reading[1].null_count())
     result = dates.replace_strict(distinct, days)
-    table.refuse(result.is_null(), column, f"is not a number of seconds or a date; {_MEND}")
+    table.refuse(result.is_null(), column, f"is not a number of seconds or a date; {_ADVICE}")
     for other, other_days in readings.items():
         differs = (other_days - other_days[0]) != (days - days[0])
         if not other_days.has_nulls() and differs.any():

@@ -22,7 +22,7 @@ def available_memory() -> int:
     return max(0, min(rooms))
 
 
-def require_memory(needed: int, purpose: str, mend: str) -> None:
+def require_memory(needed: int, purpose: str, advice: str) -> None:
     """Refuse `purpose` before it starts if it needs more bytes than are left."""
     if needed < 2**20:  # Looking costs more than reading a small file does.
         return
@@ -30,7 +30,7 @@ def require_memory(needed: int, purpose: str, mend: str) -> None:
     if needed > available:
         raise DataError(
             f"{purpose} needs about {needed / 2**20:,.0f} MiB of memory and "
-            f"{available / 2**20:,.0f} MiB are available; {mend}"
+            f"{available / 2**20:,.0f} MiB are available; {advice}"
         )
 
 

@@ -8,14 +8,14 @@ from torchmbf.data.errors import DataError, quoted
 from torchmbf.data.table import Table, is_missing
 
 _MARKS = {"point": ".", ".": ".", "comma": ",", ",": ","}
-_MEND = "set decimal=point or decimal=comma"
+_ADVICE = "set decimal=point or decimal=comma"
 
 
 def decimal_mark(table: Table, columns: Sequence[int], decimal: str | None) -> str:
     """Return "." or ",": what `decimal` says, else what the numbers in `columns` prove."""
     if decimal is not None:
         if decimal not in _MARKS:
-            raise DataError(f"decimal={quoted(decimal)} is unknown; {_MEND}")
+            raise DataError(f"decimal={quoted(decimal)} is unknown; {_ADVICE}")
         return _MARKS[decimal]
     texts = {c: table.columns[c] for c in columns if table.columns[c].dtype == pl.String}
     commas = any(cells.str.contains(",", literal=True).any() for cells in texts.values())
@@ -29,7 +29,7 @@ def decimal_mark(table: Table, columns: Sequence[int], decimal: str | None) -> s
             if (cells.str.contains(proof) & ~cells.str.contains(doubtful)).any():
                 return mark
     for column, cells in texts.items():
-        cause = f"may have a decimal mark or a thousands separator; {_MEND}"
+        cause = f"may have a decimal mark or a thousands separator; {_ADVICE}"
         table.refuse(cells.str.contains(doubtful), column, cause)
     return "."
 
@@ -74,10 +74,10 @@ def read_numbers(table: Table, column: int, mark: str) -> pl.Series:
         )
         if wrong.any():
             cell = cells.filter(wrong)[0]
-            mend = "correct it"
+            advice = "correct it"
             if ("," if mark == "." else ".") in cell:
-                mend = f"the decimal mark in use is '{mark}'; correct the cell, or {_MEND}"
-            table.refuse(wrong, column, f"is not a number; {mend}")
+                advice = f"the decimal mark in use is '{mark}'; correct the cell, or {_ADVICE}"
+            table.refuse(wrong, column, f"is not a number; {advice}")
         if errors := odd.str.contains("^#.*[!?]$").sum():
             table.note(
                 f"read spreadsheet errors in {quoted(table.names[column])} as missing: {errors}"

@@ -121,11 +121,11 @@ class Table:
                 return found[0]
         return None
 
-    def require(self, name: str, mend: str) -> int:
-        """Return the column called `name`, or raise an error that ends in `mend`."""
+    def require(self, name: str, advice: str) -> int:
+        """Return the column called `name`, or raise an error that ends in `advice`."""
         column = self.find(name)
         if column is None:
-            raise self.error(f"no column {quoted(name)} among {listed(self.names)}; {mend}")
+            raise self.error(f"no column {quoted(name)} among {listed(self.names)}; {advice}")
         return column
 
     def text(self, column: int) -> pl.Series:

@@ -26,7 +26,7 @@ UNITS = {
     for spelling in spellings.split()
 }
 _LARGEST_PLAIN = 1e8
-_UNIT_MEND = "set time_unit to s, ms, us, ns, min, h or d"
+_UNIT_ADVICE = "set time_unit to s, ms, us, ns, min, h or d"
 
 
 class Times(NamedTuple):
@@ -90,7 +90,7 @@ def _stated_unit(table: Table, column: int, time_unit: str | None) -> Fraction |
     """Return the unit that the option, the header or the row of units gives."""
     if time_unit is not None:
         if loose(time_unit) not in UNITS:
-            raise DataError(f"time_unit={quoted(time_unit)} is unknown; {_UNIT_MEND}")
+            raise DataError(f"time_unit={quoted(time_unit)} is unknown; {_UNIT_ADVICE}")
         return UNITS[loose(time_unit)]
     name, unit = split_unit(table.names[column])
     suffix = re.fullmatch(r"(?i)(?:.+[_ /]|timestamp|time)(\w+)", name)
@@ -100,7 +100,7 @@ def _stated_unit(table: Table, column: int, time_unit: str | None) -> Fraction |
     if unit in ("", "-", "utc", "unix", "epoch"):
         return None
     if unit not in UNITS:
-        raise table.error(f"the unit {quoted(unit)} is unknown; {_UNIT_MEND}", column=column)
+        raise table.error(f"the unit {quoted(unit)} is unknown; {_UNIT_ADVICE}", column=column)
     if UNITS[unit] != 1:
         table.note(f"converted times from {unit} to seconds")
     return UNITS[unit]
@@ -114,5 +114,5 @@ def _unit_by_size(table: Table, column: int, numbers: pl.Series, text: pl.Series
         if (numbers * float(UNITS[name])).is_between(1e9, 4e9).all():  # The years 2001 to 2096.
             table.note(f"read times as Unix times in {name}; if they are not, set time_unit")
             return UNITS[name]
-    table.refuse(numbers.abs() > 1e10, column, f"is too large for seconds; {_UNIT_MEND}")
+    table.refuse(numbers.abs() > 1e10, column, f"is too large for seconds; {_UNIT_ADVICE}")
     return UNITS["s"]

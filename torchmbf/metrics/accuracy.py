@@ -58,7 +58,7 @@ def rmse(
         model: The state-space model.
         result: A filter's or a smoother's result. Failed runs are left out.
         states: The truth, `[B, T, D]`, NaN where unknown.
-        entries: The state entries to judge, by default all. A list of lists, such as
+        entries: The state entries to include, by default all. A list of lists, such as
             `model.positions`, gives the error of one target, averaged over the targets.
         lengths: Each run's number of steps, `[B]`.
         per_step: Return `[T]`, which is NaN at a step for which no run has a truth.

@@ -19,7 +19,7 @@ from torchmbf.training.values import read_values, same, write_values
 FORMAT_VERSION = 1
 Location = str | os.PathLike[str]
 
-# What a model took from earlier fits stays known as fitted when a later fit freezes it.
+# Values loaded from an earlier fit are still recorded as learned if a later fit freezes them.
 _fitted_earlier: WeakKeyDictionary[Model, set[str]] = WeakKeyDictionary()
 
 
@@ -57,7 +57,7 @@ def restore(path: Location, stored: dict[str, Any], model: Model) -> None:
 
 
 def describe(model: Model) -> dict[str, Any]:
-    """The part of a checkpoint that the format version vouches for."""
+    """The entries of a checkpoint that the format version covers."""
     stored = {
         "class": _class_name(model),
         "state_names": [str(name) for name in model.state_names],

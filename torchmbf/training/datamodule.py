@@ -58,11 +58,11 @@ class FilterData(LightningDataModule):
             self._validation = cut_windows(self._validation, window)
 
     def train_dataloader(self) -> "_Batches":
-        """This device's share of each training batch, in a new order at each epoch."""
+        """This device's part of each training batch, in a new order at each epoch."""
         return _Batches(self, self._training, self._batch_size, self._seed)
 
     def val_dataloader(self) -> "_Batches":
-        """This device's share of each validation batch."""
+        """This device's part of each validation batch."""
         return _Batches(self, self._validation, self._batch_size)
 
     def test_dataloader(self) -> "_Batches":
@@ -112,9 +112,9 @@ def _shuffled(count: int, generator: torch.Generator) -> torch.Tensor:
     return torch.randperm(count, generator=generator, device=generator.device)
 
 
-def _held_out_count(share: object, runs: int) -> int:
-    if not isinstance(share, int | float) or not 0 <= share < 1:
+def _held_out_count(fraction: object, runs: int) -> int:
+    if not isinstance(fraction, int | float) or not 0 <= fraction < 1:
         raise ValueError(
-            f"validation must be a share of the runs, from 0 to below 1; got {share!r}"
+            f"validation must be a fraction of the runs, from 0 to below 1; got {fraction!r}"
         )
-    return min(int(share * runs + 1e-9), runs - 1)
+    return min(int(fraction * runs + 1e-9), runs - 1)

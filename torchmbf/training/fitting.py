@@ -32,7 +32,7 @@ class FitResult(NamedTuple):
             measured again with new draws.
         best_epoch: The best entry of `history`; 0 if nothing was better than the start.
         failed_runs: How often a run broke down and was left out of a training step.
-        skipped_steps: The steps not taken, for want of a sound run or a finite gradient.
+        skipped_steps: The steps not taken, because no run had a finite loss and gradient.
     """
 
     values: dict[str, Tensor]
@@ -96,8 +96,8 @@ def fit(
         if module.skipped_steps == trainer.global_step:
             module.load_state_dict(best.best_state or module.state_dict())
             raise ValueError(
-                "no step was taken: each had no sound run with a loss, or a gradient that is not "
-                "finite"
+                "no step was taken: in each, either no run had a finite loss or the gradient was "
+                "not finite"
             )
         validation = partial(_validate_again, trainer, module, data)
         best.conclude(trainer, module, validation if trainer.enable_validation else None)

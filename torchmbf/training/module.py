@@ -35,7 +35,7 @@ class FilterModule(LightningModule):
     """Trains whatever is learnable in a filter's model, with Adam and a cosine schedule.
 
     A failed run is left out of its step, and a step whose gradient is not finite is skipped; both
-    are counted. The loss is a mean over the steps of all sound runs on all devices. Training draws
+    are counted. The loss is a mean over the steps of the other runs on all devices. Training draws
     differ by device, epoch and batch. Validation draws are the same at every epoch.
 
     It works with the Trainer of `lightning` and of `pytorch_lightning`. A batch is a `Batch`, its
@@ -108,14 +108,14 @@ class FilterModule(LightningModule):
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
         batch = fields_of(batch)
-        # Every parameter enters, so a device with no sound run still joins the gradient exchange.
+        # Every parameter enters, so a device with no usable run still joins the gradient exchange.
         total = 0 * torch.stack([parameter.sum() for parameter in self._learnable()]).sum()
         sums = _no_sums()[:3]
         if len(batch.observations):
             _, terms = self._score(batch, "train", self.current_epoch, batch_idx)
-            sound = terms.total.isfinite()
-            total = total + terms.total[sound].sum()
-            parts = (total.detach(), terms.steps[sound].sum(), (~sound).sum())
+            usable = terms.total.isfinite()
+            total = total + terms.total[usable].sum()
+            parts = (total.detach(), terms.steps[usable].sum(), (~usable).sum())
             sums = torch.stack([in_float64(part) for part in parts])
         loss, count, failed = self._add_up(sums).tolist()
         self.failed_runs += int(failed)

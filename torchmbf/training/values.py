@@ -94,11 +94,8 @@ def _entry_labels(model: Model, name: str, value: Tensor) -> list[str]:
 def _places(module: nn.Module, prefix: str = "") -> Iterator[tuple[str, nn.Module, str]]:
     """Each value's public name, with the module and the attribute that hold it."""
     attributes = [name for name, _ in module.named_parameters(recurse=False)]
-    attributes += [
-        name
-        for name, _ in module.named_buffers(recurse=False)
-        if name not in module._non_persistent_buffers_set
-    ]
+    stored = module.state_dict(keep_vars=True)
+    attributes += [name for name, _ in module.named_buffers(recurse=False) if name in stored]
     for name, child in module.named_children():
         if name == "parametrizations" and isinstance(child, nn.ModuleDict):
             attributes += child.keys()
