@@ -27,9 +27,9 @@ hydra:
     name: torchmbf
     chdir: false
   run:
-    dir: logs/${now:%Y-%m-%d_%H-%M-%S-%f}_${hydra.runtime.choices.model}_${hydra.runtime.choices.filter}
+    dir: ${torchmbf_new_folder:logs,${task},${hydra.runtime.choices.filter},${hydra.runtime.choices.model}}
   sweep:
-    dir: logs/${now:%Y-%m-%d_%H-%M-%S-%f}_${oc.select:experiment.name,sweep}
+    dir: ${torchmbf_new_folder:logs,${oc.select:experiment.name,null}}
     subdir: ${torchmbf_job_name:}
   callbacks:
     sweep:

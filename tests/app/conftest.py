@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import pytest
 
-from torchmbf.app import canvas
 from torchmbf.app.main import main
+from torchmbf.app.plots import canvas
 
 
 class Outcome(NamedTuple):
@@ -38,7 +38,7 @@ def command(tmp_path, monkeypatch, capsys):
         with monkeypatch.context() as patch:
             patch.setattr(sys, "argv", ["torchmbf", *words, *places])
             if not pictures:
-                patch.setattr(canvas, "publish", lambda *_: None)
+                patch.setattr(canvas, "publish", lambda *_: {})
             try:
                 main()
             except SystemExit as stop:

@@ -15,7 +15,9 @@ from tensorboard.plugins.hparams import metadata
 
 import torchmbf as mbf
 from tests.support.host import process_state
-from torchmbf.app import build, runner, sizing
+from torchmbf.app.config import build
+from torchmbf.app.evaluation import runner, sizing
+from torchmbf.app.main import main
 
 TINY = "data.runs=4 data.steps=5"
 
@@ -85,6 +87,14 @@ def test_a_run_leaves_numbers_pictures_and_events(command):
         assert imread(done.folder / f"{name}.png").std() > 0.01
     start = events.PluginTagToContent("hparams")[metadata.SESSION_START_INFO_TAG]
     settings = metadata.parse_session_start_info_plugin_data(start).hparams
+    assert sorted(settings)[:2] == ["RMSE", "Time (s)"]
+    assert settings["RMSE"].number_value == pytest.approx(values["rmse_position"])
+    assert sorted(events.Tags()["scalars"])[:2] == [
+        "1 RMSE and time/RMSE",
+        "1 RMSE and time/Time (s)",
+    ]
+    cards = [events.Images(tag)[0] for tag in events.Tags()["images"]]
+    assert {(card.width, card.height) for card in cards} == {(360, 212)}
     assert settings["filter"].string_value == "adaptive_dbf"
     assert settings["filter.num_particles"].number_value == 20
 
@@ -266,5 +276,17 @@ def test_the_command_leaves_its_process_as_it_was(command, line):
     command(line)  # Imports may add warning filters.
     torch.manual_seed(5)
     before = process_state()
-    assert command(line, "again", pictures=True).status == 0
+    assert command(line, "again", pictures="-m" not in line).status == 0
     assert process_state() == before
+
+
+def test_folders_are_numbered_so_that_tensorboard_shows_what_differs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("torchmbf.app.tasks.dispatch.run", lambda *_: None)
+    monkeypatch.setattr("torchmbf.app.reports.summary.write", lambda *_: None)
+    (tmp_path / "logs/9_copied_here").mkdir(parents=True)
+    for line in ("filter=ekf", "-m filter=ekf,dbf"):
+        monkeypatch.setattr(sys, "argv", ["torchmbf", *line.split()])
+        main()
+    jobs = {path.parent.relative_to(tmp_path).as_posix() for path in tmp_path.rglob(".hydra")}
+    assert jobs == {"logs/10_ekf_agent", "logs/11/filter=ekf", "logs/11/filter=dbf"}

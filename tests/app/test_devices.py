@@ -7,8 +7,9 @@ import torch
 
 import torchmbf as mbf
 from tests.support.single_precision import DEVICE, OnDevice, SinglePrecision
-from torchmbf.app import build, draws, runner, sizing
-from torchmbf.app.scores import Scores
+from torchmbf.app.config import build
+from torchmbf.app.evaluation import draws, runner, sizing
+from torchmbf.app.evaluation.scores import Scores
 from torchmbf.data.batch import Batch, to_device
 from torchmbf.metrics import precision
 from torchmbf.training import FilterData
@@ -21,7 +22,7 @@ GIB = 2**30
 @pytest.mark.parametrize("line", ["filter=dbf", "filter=bootstrap_pf smooth=true"])
 def test_results_do_not_depend_on_the_chunk_size(command, monkeypatch, line):
     monkeypatch.setattr(draws, "_GROUP", 4)
-    monkeypatch.setattr("torchmbf.app.batches._BLOCK_RUNS", 5)
+    monkeypatch.setattr("torchmbf.app.evaluation.simulation._BLOCK_RUNS", 5)
     sizes, found, timed = [], [], runner.Runner._timed
 
     def noting(self, batch, first_run):
@@ -58,7 +59,9 @@ def test_parallel_jobs_take_the_gpus_in_turn(command, monkeypatch, launcher, exp
     chosen = []
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
-    monkeypatch.setattr("torchmbf.app.job.run", lambda cfg: chosen.append(build.choose_device(cfg)))
+    monkeypatch.setattr(
+        "torchmbf.app.tasks.dispatch.run", lambda cfg, _: chosen.append(build.choose_device(cfg))
+    )
     command(f"-m seed=0,1,2 {launcher}")
     assert chosen == [torch.device("cuda", index) for index in expected]
 

@@ -56,6 +56,8 @@ def test_simulated_data_bring_a_wrong_start_back(command, capsys, tmp_path):
     events = EventAccumulator(str(tmp_path / "fit")).Reload()
     assert events.Scalars("parameters/observation_cov/0_0")[0].value == 4
     assert events.Scalars("main/rmse")[0].value == pytest.approx(metrics["rmse"])
+    by_epoch = events.Scalars("2 learning/validation loss by epoch")
+    assert by_epoch[metrics["best_epoch"]].value == pytest.approx(metrics["loss"])
     assert events.PluginTagToContent("hparams")
 
 
@@ -135,6 +137,6 @@ def test_the_command_fits_on_two_devices_as_on_one(command, tmp_path):
     )
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("to use these values") == 1
-    (folder,) = (tmp_path / "logs").iterdir()
+    (folder,) = (tmp_path / "logs").glob("*_fit_ekf_linear")
     together, alone = json.loads((folder / "metrics.json").read_text()), command("alone", *words)
     assert together | {"seconds": 0} == pytest.approx(alone | {"seconds": 0}, rel=1e-9)

@@ -5,10 +5,12 @@ import sys
 
 import pytest
 from hydra.core.config_store import ConfigStore
+from hydra.core.hydra_config import HydraConfig
 from hydra.core.plugins import Plugins
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from torchmbf.app import comparisons, evaluate
+from torchmbf.app.plots import comparisons
+from torchmbf.app.tasks import evaluate
 
 TINY = "data.runs=4 data.steps=3"
 
@@ -53,6 +55,15 @@ def test_every_filter_sees_the_same_data(command):
     assert float(ekf["rmse"]) == pytest.approx(float(ukf["rmse"]), rel=1e-9)
     assert float(ekf["rmse"]) == done.metrics("filter=ekf")["rmse"]
     assert any(line.split()[:2] == ["filter", "rmse"] for line in done.out.splitlines())
+
+
+def test_jobs_reuse_runs_and_bounds_only_where_they_are_the_same(command, monkeypatch):
+    calls, bounds = [], evaluate._bounds
+    monkeypatch.setattr(evaluate, "_bounds", lambda *given: calls.append(1) or bounds(*given))
+    done = command(f"-m model.spring=1,2 filter=ekf,ukf {TINY}")
+    assert len(calls) == 2
+    alone = command(f"model.spring=2 filter=ukf {TINY}", "alone").metrics()
+    assert float(done.rows()[-1]["rmse"]) == alone["rmse"]
 
 
 def test_a_key_that_the_default_filter_lacks_reaches_the_swept_ones(command):
@@ -120,22 +131,23 @@ def test_a_launcher_gives_the_serial_table_on_one_thread_each(
 def test_an_experiment_ends_in_a_table_and_a_figure(
     command, monkeypatch, experiment, narrowed, column
 ):
-    figures, draw = [], comparisons.draw
-    monkeypatch.setattr(comparisons, "draw", lambda *given: figures.append(draw(*given)))
+    figures, charts = [], comparisons.charts
+    monkeypatch.setattr(comparisons, "charts", lambda *given: figures.extend(charts(*given)))
     done = command(f"-m experiment={experiment} {narrowed} {TINY} divergence_threshold=1e4")
     assert done.status == 0, done.err
     assert [float(row[column]) > 0 for row in done.rows()] == [True, True]
-    for bars in figures[0].axes[0].containers:
+    (axes,) = figures[0][1].axes
+    for bars in axes.containers:
         (((_, low), (_, high)),) = bars.lines[2][0].get_segments()
         assert low < high
-    assert len(figures[0].axes[0].containers) == 2
+    assert len(axes.texts if experiment == "robustness" else axes.containers) == 2
 
 
 def test_the_robustness_experiment_covers_the_five_scenarios(command, monkeypatch):
     jobs = []
 
-    def note(cfg, folder, hydra):
-        model = (hydra.runtime.choices.model, cfg.model.get("num_targets"))
+    def note(cfg, folder, cache):
+        model = (HydraConfig.get().runtime.choices.model, cfg.model.get("num_targets"))
         jobs.append(
             (*model, cfg.model.get("position_std"), cfg.filter.num_particles, cfg.data.runs)
         )
@@ -152,5 +164,6 @@ def test_the_robustness_experiment_covers_the_five_scenarios(command, monkeypatc
     ]
     assert (done.folder / "summary.png").exists()
     assert EventAccumulator(str(done.folder / "summary")).Reload().Tags()["images"] == [
-        "comparison"
+        "comparison",
+        "1 RMSE and time/Compared time",
     ]

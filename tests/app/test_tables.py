@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 from omegaconf import OmegaConf
 
-from torchmbf.app import report
+from torchmbf.app.reports import metrics_file
 from torchmbf.data import read_tables
 
 ROOT = Path(__file__).parents[2]
@@ -83,7 +83,7 @@ def test_the_files_of_the_first_release_are_still_what_is_written(command, tmp_p
     shutil.copy(RELEASE / "track.csv", tmp_path)
     done = command("filter=ekf dtype=float64 data=table data.path=track.csv")
     stored, values = json.loads((RELEASE / "metrics.json").read_text()), done.metrics()
-    assert stored["format_version"] == report.FORMAT_VERSION == 1
+    assert stored["format_version"] == metrics_file.FORMAT_VERSION == 1
     stored["seconds"] = values["seconds"]
     assert {name: values[name] for name in stored} == pytest.approx(stored)
     with (RELEASE / "estimates.csv").open(newline="") as file:

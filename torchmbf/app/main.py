@@ -1,26 +1,31 @@
 """The entry point. Nothing here loads torch, so help and mistyped keys are answered at once."""
 
 import argparse
+import gc
 import os
 import sys
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
+from typing import Any
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.utils import env_override
 from hydra.types import RunMode
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 
-from torchmbf.app import arguments, job, terminal
-from torchmbf.app.sweep import SweepWatcher, conclude
+from torchmbf.app.cli import arguments, folders, terminal
+from torchmbf.app.sweep import job
+from torchmbf.app.sweep.watcher import SweepWatcher, conclude
+from torchmbf.app.tasks import dispatch
 
 
 def main() -> None:
     """Run the command line, and exit with a non-zero status if anything failed."""
     try:
-        finished = _launch(sys.argv[1:])
+        with _collecting_rarely():
+            finished = _launch(sys.argv[1:])
     except KeyboardInterrupt:
         terminal.complain("error", "interrupted")
         sys.exit(130)
@@ -36,17 +41,17 @@ def main() -> None:
 def _launch(command_line: list[str]) -> bool:
     """Hand over to Hydra, and say whether every job of a sweep finished."""
     launch, swept = uuid.uuid4().hex, arguments.swept_keys(command_line)
-    naming = partial(arguments.job_name, swept)
-    OmegaConf.register_new_resolver("torchmbf_job_name", naming, replace=True)
+    folders.register_resolvers(swept)
+    cache: dict[str, Any] = {}
     errors: list[Exception] = []
 
     @hydra.main(config_path="pkg://torchmbf.conf", config_name="config", version_base="1.3")
     def application(cfg: DictConfig) -> None:
         if HydraConfig.get().mode == RunMode.MULTIRUN:
-            job.run_in_sweep(cfg, launch, swept)
+            job.run_in_sweep(cfg, launch, swept, cache)
             return
         try:
-            job.run(cfg)
+            dispatch.run(cfg, cache)
         except Exception as error:  # Raised later, or Hydra would print lines of its own.
             errors.append(error)
 
@@ -63,11 +68,22 @@ def _launch(command_line: list[str]) -> bool:
 
 
 @contextmanager
+def _collecting_rarely() -> Iterator[None]:
+    """Imports make very many lasting objects, which the garbage collector would scan many times."""
+    thresholds = gc.get_threshold()
+    gc.set_threshold(50_000, *thresholds[1:])
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)
+
+
+@contextmanager
 def _hydra_raising(command_line: list[str]) -> Iterator[None]:
     """Give Hydra this command line, and have it raise errors instead of printing them."""
     argv, sys.argv = sys.argv, [sys.argv[0], *command_line]
     try:
-        with job.variable_set("HYDRA_FULL_ERROR", "1"), _help_unchecked():
+        with env_override({"HYDRA_FULL_ERROR": "1"}), _help_unchecked():
             yield
     finally:
         sys.argv = argv

@@ -1,9 +1,14 @@
 """Files in and out: recorded tables, tables of sensors, and estimates."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from torchmbf.data.errors import DataError
-from torchmbf.data.estimates import write_estimates
-from torchmbf.data.recordings import Recordings, read_tables
-from torchmbf.data.sensors import read_sensors
+
+if TYPE_CHECKING:
+    from torchmbf.data.estimates import write_estimates
+    from torchmbf.data.recordings import Recordings, read_tables
+    from torchmbf.data.sensors import read_sensors
 
 __all__ = [
     "DataError",
@@ -12,3 +17,21 @@ __all__ = [
     "read_tables",
     "write_estimates",
 ]
+
+# polars is slow to import, and simulated runs do not need it.
+_NEED_POLARS = {
+    "Recordings": "recordings",
+    "read_sensors": "sensors",
+    "read_tables": "recordings",
+    "write_estimates": "estimates",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _NEED_POLARS:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_NEED_POLARS[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*globals(), *_NEED_POLARS]

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchmbf import metrics
-from torchmbf.app.tally import Tally
+from torchmbf.app.evaluation.tally import Tally
 from torchmbf.data.batch import Batch
 from torchmbf.filters.results import Result
 from torchmbf.metrics.accuracy import Selection, counted_steps, squared_distances
@@ -17,6 +17,7 @@ from torchmbf.models.model import Model
 LEVEL = 0.95
 _WITH_STANDARD_ERROR = (
     "rmse",
+    "rmse_position",
     "rmse_linear",
     "rmse_nonlinear",
     "rmse_kept",
@@ -24,8 +25,8 @@ _WITH_STANDARD_ERROR = (
 )
 
 
-def judged_entries(model: Model) -> dict[str, tuple[Selection, int]]:
-    """For each RMSE: the entries it covers, and the number of targets that share their sum."""
+def rmse_entries(model: Model) -> dict[str, tuple[Selection, int]]:
+    """For each RMSE: the entries it covers, and the number of targets to divide their sum by."""
     targets = max(1, len(model.positions))
     parts = {
         "rmse": (model.positions if targets > 1 else None, 1),
@@ -42,7 +43,7 @@ class Scores:
     def __init__(self, model: Model, threshold: float, diagnostics: bool) -> None:
         self._model, self._threshold, self._diagnostics = model, threshold, diagnostics
         self.tallies: dict[str, Tally] = defaultdict(Tally)
-        self._runs = self._failed = self._judged = self._diverged = 0
+        self._runs = self._failed = self._with_truth = self._diverged = 0
 
     def add(self, batch: Batch, result: Result) -> None:
         """Score one chunk."""
@@ -70,16 +71,16 @@ class Scores:
             values[name] = mean
             if name in _WITH_STANDARD_ERROR:
                 values[f"{name}_se"] = spread
-        if self._judged:
-            low, high = metrics.binomial_interval(self._diverged, self._judged, LEVEL)
-            share = self._diverged / self._judged
-            values |= {"divergence": share, "divergence_low": low, "divergence_high": high}
+        if self._with_truth:
+            low, high = metrics.binomial_interval(self._diverged, self._with_truth, LEVEL)
+            fraction = self._diverged / self._with_truth
+            values |= {"divergence": fraction, "divergence_low": low, "divergence_high": high}
         return values | {"failed_runs": self._failed}
 
     def curves(self) -> dict[str, Tensor]:
-        """The metrics that are followed over the steps, each `[T]`."""
+        """The metrics that are reported for each step, each `[T]`."""
         followed = (
-            *judged_entries(self._model),
+            *rmse_entries(self._model),
             "nees",
             "nis",
             "coverage",
@@ -97,7 +98,7 @@ class Scores:
         error = metrics.errors(model, result, states, lengths=lengths)
         squares = {
             name: squared_distances(error, entries) / targets
-            for name, (entries, targets) in judged_entries(model).items()
+            for name, (entries, targets) in rmse_entries(model).items()
         }
         for name, values in squares.items():
             self.tallies[name].add(values)
@@ -109,7 +110,7 @@ class Scores:
         tracked = squares.get("rmse_position", squares["rmse"])
         self._diverged += int(lost.sum())
         has_truth = ~tracked.isnan().flatten(1).all(1)
-        self._judged += int((lost.to(has_truth.device) | has_truth).sum())
+        self._with_truth += int((lost.to(has_truth.device) | has_truth).sum())
         self.tallies["rmse_kept"].add(_only(~lost[:, None, None], tracked))
         if not self._diagnostics:
             return

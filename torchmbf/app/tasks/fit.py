@@ -1,23 +1,22 @@
 """The tasks `fit` and `validate`, which run through Lightning."""
 
-import json
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import torch
-from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from lightning.pytorch import Callback, Trainer
 from omegaconf import DictConfig, OmegaConf
 
 from torchmbf import training
-from torchmbf.app import arguments, batches, board, build, terminal
-from torchmbf.app.report import FORMAT_VERSION
+from torchmbf.app.cli import arguments, terminal
+from torchmbf.app.config import build
+from torchmbf.app.evaluation import simulation
+from torchmbf.app.reports import board, metrics_file
 from torchmbf.data import Recordings
-from torchmbf.data.atomic import write_atomically
 from torchmbf.data.batch import Batch, fields_of, join_runs
 from torchmbf.data.errors import listed
 from torchmbf.execution.inputs import require_count
@@ -70,12 +69,13 @@ def run(cfg: DictConfig, output_dir: Path) -> None:
     shown = [name for name in fitted if start[name] or fitted[name]]  # Not a matrix's fixed zeros.
     rows = [{"parameter": name, "start": start[name], "fitted": fitted[name]} for name in shown]
     print(terminal.table(rows, ["parameter", "start", "fitted"]), end="\n\n")
-    _report(cfg, output_dir, metrics, {f"parameters/{name}": x for name, x in fitted.items()})
+    parameters = {f"parameters/{name}": x for name, x in fitted.items()}
+    _report(cfg, output_dir, metrics, parameters, result.history)
     print(f"to use these values, add {arguments.pastable('checkpoint', output_dir / 'best.ckpt')}")
 
 
 def validate(cfg: DictConfig, output_dir: Path) -> None:
-    """Score the filter on all the runs, shared out over `fit.devices`."""
+    """Score the filter on all the runs, divided among `fit.devices`."""
     settings = _settings(cfg)
     model, runs = _model_and_runs(cfg)
     data = training.FilterData(runs, validation=0, batch_size=settings["batch_size"])
@@ -86,7 +86,7 @@ def validate(cfg: DictConfig, output_dir: Path) -> None:
     if metrics["failed_runs"] == metrics["runs"]:
         raise ValueError("every run failed")
     if is_first_process():
-        _report(cfg, output_dir, metrics | {"seconds": time.perf_counter() - began}, {})
+        _report(cfg, output_dir, metrics | {"seconds": time.perf_counter() - began}, {}, [])
 
 
 class _Progress(Callback):
@@ -104,7 +104,7 @@ class _Progress(Callback):
 
 def _settings(cfg: DictConfig) -> dict[str, Any]:
     settings: Any = OmegaConf.to_container(cfg.fit, resolve=True, throw_on_missing=True)
-    sweeping = HydraConfig.initialized() and HydraConfig.get().mode == RunMode.MULTIRUN
+    sweeping = arguments.hydra_config().mode == RunMode.MULTIRUN
     if require_count("fit.devices", settings["devices"]) > 1 and sweeping:
         # DDP starts the whole command again for each device, and so would repeat the sweep.
         raise ValueError("a sweep's jobs take one device each; spread them out with a launcher")
@@ -129,34 +129,40 @@ def _model_and_runs(cfg: DictConfig) -> tuple[Model, Recordings | Batch]:
 
 
 def _simulate(cfg: DictConfig, model: Model) -> Batch:
-    """A validation takes the very runs of `task=evaluate`, and a fit takes other ones."""
-    runs = require_count("data.runs", cfg.data.runs)
-    steps = require_count("data.steps", model.steps if cfg.data.steps is None else cfg.data.steps)
+    """`task=validate` gets the same runs as `task=evaluate`; a fit gets different ones."""
+    runs, steps = build.simulation_size(cfg, model)
     if cfg.task == "fit":
         generator = torch.Generator().manual_seed(cfg.seed)
         return fields_of(model.simulate(runs, steps, generator=generator))
-    return join_runs(list(batches.simulated(model, runs, steps, cfg.seed)))
+    return join_runs(list(simulation.simulated(model, runs, steps, cfg.seed)))
 
 
 def _report(
-    cfg: DictConfig, folder: Path, metrics: Mapping[str, float], parameters: Mapping[str, float]
+    cfg: DictConfig,
+    folder: Path,
+    metrics: Mapping[str, float],
+    parameters: Mapping[str, float],
+    history: Sequence[Mapping[str, float]],
 ) -> None:
     print(terminal.table([metrics], list(metrics)))
     with board.fresh_writer(folder) as writer:
         headline = {name: metrics[name] for name in _HEADLINE if name in metrics}
         board.add_result(writer, _hyperparameters(cfg), headline)
+        by_epoch = {
+            "validation loss by epoch": [epoch["loss"] for epoch in history],
+            "validation RMSE by epoch": [
+                board.leading_rmse(epoch) or math.nan for epoch in history
+            ],
+        }
+        tagged = {f"{board.SECOND_GROUP}/{name}": torch.tensor(x) for name, x in by_epoch.items()}
+        board.add_curves(writer, tagged)
     flat = {name: x if math.isfinite(x) else None for name, x in {**metrics, **parameters}.items()}
-    with write_atomically(folder / "metrics.json") as path:
-        path.write_text(
-            json.dumps({"format_version": FORMAT_VERSION} | flat, indent=2), encoding="utf-8"
-        )
+    metrics_file.write(folder, flat)
 
 
 def _hyperparameters(cfg: DictConfig) -> dict[str, Any]:
     settings = {"task": cfg.task, "seed": cfg.seed, "fit.loss": cfg.fit.loss}
-    if not HydraConfig.initialized():
-        return settings
-    hydra: Any = HydraConfig.get()
+    hydra = arguments.hydra_config()
     given = {key: arguments.as_number(x) for key, x in arguments.job_settings(hydra).items()}
     return given | settings | {group: hydra.runtime.choices[group] for group in ("model", "filter")}
 

@@ -1,6 +1,5 @@
 """What one evaluation leaves behind: `metrics.json`, pictures, events and a few printed lines."""
 
-import json
 import math
 from collections.abc import Mapping
 from pathlib import Path
@@ -10,16 +9,17 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 from torch import Tensor
 
-from torchmbf.app import arguments, board, canvas, plots, terminal
+from torchmbf.app.cli import arguments, terminal
+from torchmbf.app.config.inputs import input_files
 from torchmbf.app.graph import draw_network
-from torchmbf.app.records import input_files
+from torchmbf.app.plots import canvas, curves, estimates
+from torchmbf.app.plots.units import rmse_units, with_unit
+from torchmbf.app.reports import board, metrics_file
 from torchmbf.data import DataError
-from torchmbf.data.atomic import write_atomically
 from torchmbf.data.errors import counted
 from torchmbf.filters.driver import Filter
 from torchmbf.networks.network import Network
 
-FORMAT_VERSION = 1
 _OUTPUTS = (
     "metrics.json",
     "estimates.csv",
@@ -53,7 +53,7 @@ class Outcome(NamedTuple):
     values: Mapping[str, float | None]
     curves: Mapping[str, Tensor]
     counts: Mapping[str, Tensor]
-    example: plots.Example
+    example: estimates.Example
 
 
 def require_outputs_apart(cfg: DictConfig, folder: Path) -> None:
@@ -64,28 +64,27 @@ def require_outputs_apart(cfg: DictConfig, folder: Path) -> None:
             raise DataError(f"{file} is an input and would be replaced; change hydra.run.dir")
 
 
-def write(cfg: DictConfig, hydra: DictConfig, folder: Path, outcome: Outcome) -> None:
-    """Write everything, and `metrics.json` last, so that it marks a complete result."""
+def write(cfg: DictConfig, folder: Path, outcome: Outcome) -> None:
+    """Write the events, the pictures and `metrics.json`, and print the main numbers."""
     values = {name: _finite(name, value) for name, value in outcome.values.items()}
-    choices, model = hydra.runtime.choices, outcome.filter.model
+    hydra, filter = arguments.hydra_config(), outcome.filter
+    choices, model = hydra.runtime.choices, filter.model
     title = f"{choices.filter} on {choices.model}" + (", smoothed" if cfg.smooth else "")
-    figures = {
-        "estimate": plots.estimate(title, model, outcome.example),
-        "rmse": plots.errors(title, model, outcome.curves),
-        "consistency": plots.consistency(title, outcome.curves, outcome.counts),
-        "network": draw_network(outcome.filter) if isinstance(outcome.filter, Network) else None,
+    pictures: dict[str, canvas.Charts] = {
+        "estimate": estimates.charts(title, model, outcome.example),
+        "rmse": curves.errors(title, model, outcome.curves),
+        "consistency": curves.consistency(title, outcome.curves, outcome.counts),
+        "network": [("network", draw_network(filter))] if isinstance(filter, Network) else [],
     }
+    headline = {name: values[name] for name in _HEADLINE if values.get(name) is not None}
+    units = rmse_units(model)
     with board.fresh_writer(folder) as writer:
-        headline = {name: values[name] for name in _HEADLINE if values.get(name) is not None}
         board.add_result(writer, _hyperparameters(cfg, hydra, outcome), headline)
-        board.add_curves(writer, outcome.curves, plots.rmse_units(model))
-        for name, figure in figures.items():
+        board.add_curves(writer, {_tag(name, units): x for name, x in outcome.curves.items()})
+        for name, charts in pictures.items():
             (folder / f"{name}.png").unlink(missing_ok=True)
-            if figure is not None:
-                canvas.publish(figure, writer, name, folder / f"{name}.png")
-    with write_atomically(folder / "metrics.json") as temporary:
-        text = json.dumps({"format_version": FORMAT_VERSION} | values, indent=2, allow_nan=False)
-        temporary.write_text(text + "\n", encoding="utf-8")
+            canvas.publish(charts, writer, name, folder / f"{name}.png")
+    metrics_file.write(folder, values)
 
     if hydra.mode == RunMode.MULTIRUN:
         print(f"{folder.name}: {terminal.number(values['seconds'])} s", flush=True)
@@ -94,6 +93,12 @@ def write(cfg: DictConfig, hydra: DictConfig, folder: Path, outcome: Outcome) ->
         for name in headline:
             print(f"  {name:<16}{terminal.number(values[name])}{_remark(name, values)}")
         print(f"Results are in {folder}")
+
+
+def _tag(curve: str, units: Mapping[str, str]) -> str:
+    # A slash in the unit would open another group of cards.
+    unit = units.get(curve.removesuffix("_bound"), "").replace("/", " per ")
+    return with_unit(f"step/{curve}", unit)
 
 
 def _finite(name: str, value: float | None) -> float | None:

@@ -1,6 +1,5 @@
-"""What the command line says beyond the config: swept keys, job names and the user's folders."""
+"""What the command line says beyond the config: swept keys, overrides and the user's folders."""
 
-import hashlib
 import math
 import re
 import shlex
@@ -14,7 +13,12 @@ from hydra.core.override_parser.types import Override, Quote, QuotedString
 from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 
-_LONGEST_NAME = 120
+
+def hydra_config() -> DictConfig:
+    """Hydra's own settings for the running job."""
+    hydra = HydraConfig.get()
+    assert isinstance(hydra, DictConfig)
+    return hydra
 
 
 def swept_keys(command_line: Sequence[str]) -> tuple[str, ...]:
@@ -83,15 +87,6 @@ def job_settings(hydra: DictConfig, swept: Sequence[str] | None = None) -> dict[
         return settings
     varied = {*swept, *(key.lstrip("+") for key in hydra.sweeper.get("params") or ())}
     return {key: value for key, value in settings.items() if key in varied}
-
-
-def job_name(swept: Sequence[str], *, _root_: DictConfig) -> str:
-    """The job's folder, which is also its name in TensorBoard: `filter=dbf,seed=1`."""
-    settings = job_settings(_root_.hydra, swept)
-    name = ",".join(f"{key}={value}" for key, value in settings.items()) or "job"
-    short = ",".join(f"{key}={abridged(value)}" for key, value in settings.items()) or "job"
-    safe = re.sub(r"[^\w.,=+-]", "_", short, flags=re.ASCII)[:_LONGEST_NAME]
-    return name if safe == name else f"{safe}-{hashlib.sha256(name.encode()).hexdigest()[:8]}"
 
 
 def abridged(setting: str) -> str:

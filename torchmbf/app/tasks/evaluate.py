@@ -1,42 +1,47 @@
 """The task `evaluate`: filter simulated or recorded runs, score the estimates, and report."""
 
 import statistics
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 from torch import Tensor
 
 from torchmbf import linalg as la
 from torchmbf import metrics
-from torchmbf.app import batches, build, report, sizing, terminal
-from torchmbf.app.plots import Example
-from torchmbf.app.runner import Runner
-from torchmbf.app.scores import Scores, judged_entries
-from torchmbf.data import Recordings, write_estimates
+from torchmbf.app.cli import terminal
+from torchmbf.app.config import build
+from torchmbf.app.evaluation import simulation, sizing
+from torchmbf.app.evaluation.runner import Runner
+from torchmbf.app.evaluation.scores import Scores, rmse_entries
+from torchmbf.app.plots.estimates import Example
+from torchmbf.app.reports import evaluation as report
 from torchmbf.data.batch import Batch, fields_of
 from torchmbf.execution.inputs import require_count
 from torchmbf.filters.results import Result
 from torchmbf.metrics.accuracy import squared_distances
 from torchmbf.models.model import Model
 
+if TYPE_CHECKING:
+    from torchmbf.data import Recordings
+
 _BOUND_RUNS = 256
 
 
 class _Data(NamedTuple):
-    """The runs to come, with the bytes that they hold for as long as the job lasts."""
+    """The runs to filter. `held` is the memory in bytes that they take throughout the job."""
 
     blocks: Iterable[Batch]
     runs: int
     steps: int
     held: int
-    tables: Recordings | None = None
+    tables: "Recordings | None" = None
 
 
 @torch.no_grad()
-def run(cfg: DictConfig, folder: Path, hydra: DictConfig) -> None:
+def run(cfg: DictConfig, folder: Path, cache: dict[str, Any]) -> None:
     """Evaluate, and write `metrics.json`, pictures, events and, for tables, `estimates.csv`."""
     smooth, diagnostics = build.flag(cfg, "smooth"), build.flag(cfg, "diagnostics")
     threshold = cfg.divergence_threshold
@@ -44,7 +49,7 @@ def run(cfg: DictConfig, folder: Path, hydra: DictConfig) -> None:
         raise ValueError(f"divergence_threshold must be a positive number; got {threshold!r}")
     model = build.build_model(cfg).eval()
     filter = build.build_filter(cfg, model)
-    data = _recorded(cfg, model) if build.is_table(cfg) else _simulated(cfg, model)
+    data = _recorded(cfg, model) if build.is_table(cfg) else _simulated(cfg, model, cache)
     report.require_outputs_apart(cfg, folder)
     chunk = sizing.runs_at_once(
         filter, model.initial_mean.device, data.runs, data.steps, smooth, data.held
@@ -63,20 +68,25 @@ def run(cfg: DictConfig, folder: Path, hydra: DictConfig) -> None:
             sample.append(batch.states[: _BOUND_RUNS - first_run].clone())
         first_run += len(batch.observations)
         if data.tables:
-            estimates.append((result.mean.cpu(), _deviations(result).cpu()))
+            estimates.append((result.mean.cpu(), _standard_deviations(result).cpu()))
         del result
     assert example is not None
 
     curves = scores.curves()
     if diagnostics and not smooth and not data.tables and cfg.checkpoint is None:
-        curves |= _bounds(model, torch.cat(sample))
+        bounds, key = cache.setdefault("bounds", {}), _simulation_key(cfg)
+        if key not in bounds:
+            bounds[key] = _bounds(model, torch.cat(sample))
+        curves |= bounds[key]
     if data.tables:
+        from torchmbf.data import write_estimates
+
         mean, std = (torch.cat(parts) for parts in zip(*estimates, strict=True))
         write_estimates(folder / "estimates.csv", data.tables, mean, std, model.state_names)
     values = scores.values() | _cost(runner.seconds) | {"flops": metrics.flops(filter)}
     values |= {"runs": data.runs, "steps": data.steps}
     counts = {name: tally.counts for name, tally in scores.tallies.items()}
-    report.write(cfg, hydra, folder, report.Outcome(filter, values, curves, counts, example))
+    report.write(cfg, folder, report.Outcome(filter, values, curves, counts, example))
 
 
 def _recorded(cfg: DictConfig, model: Model) -> _Data:
@@ -88,23 +98,38 @@ def _recorded(cfg: DictConfig, model: Model) -> _Data:
     return _Data([fields_of(tables)], runs, steps, held, tables)
 
 
-def _simulated(cfg: DictConfig, model: Model) -> _Data:
-    runs = require_count("data.runs", cfg.data.runs)
-    steps = require_count("data.steps", model.steps if cfg.data.steps is None else cfg.data.steps)
+def _simulated(cfg: DictConfig, model: Model, cache: dict[str, Any]) -> _Data:
+    runs, steps = build.simulation_size(cfg, model)
     # The truth is the config's model: a checkpoint changes only what the filter believes.
     truth = model if cfg.checkpoint is None else build.build_model(cfg, load=False).eval()
-    block = batches.block_size(model, runs, steps)
+    block = simulation.block_size(model, runs, steps)
     numbers = block * steps * (model.state_size + model.observation_size)
     held = 3 * numbers * model.initial_mean.element_size() + 1024 * steps  # With the curves.
-    return _Data(batches.simulated(truth, runs, steps, cfg.seed), runs, steps, held)
+    blocks = simulation.simulated(truth, runs, steps, cfg.seed)
+    return _Data(_reused(blocks, cfg, cache) if runs == block else blocks, runs, steps, held)
 
 
-def _deviations(result: Result) -> Tensor:
+def _reused(blocks: Iterable[Batch], cfg: DictConfig, cache: dict[str, Any]) -> Iterator[Batch]:
+    """The previous job's runs if it simulated the same ones, and otherwise `blocks`."""
+    key = _simulation_key(cfg)
+    if key not in cache.get("runs", {}):
+        cache.pop("runs", None)  # Their memory is free before the new ones are made.
+        cache["runs"] = {key: list(blocks)}
+    yield from cache["runs"][key]
+
+
+def _simulation_key(cfg: DictConfig) -> str:
+    """The settings that the simulated runs depend on."""
+    resolved: Any = OmegaConf.to_container(cfg, resolve=True)
+    return repr([resolved[name] for name in ("model", "data", "seed", "dtype", "device")])
+
+
+def _standard_deviations(result: Result) -> Tensor:
     assert result.cov is not None
     return la.diagonal(result.cov).clamp(min=0).sqrt()
 
 
-def _example(batch: Batch, result: Result, tables: Recordings | None, first_run: int) -> Example:
+def _example(batch: Batch, result: Result, tables: "Recordings | None", first_run: int) -> Example:
     """The first run that did not fail, to be drawn."""
     run = int(result.failed.int().argmin())
     steps = slice(None if batch.lengths is None else int(batch.lengths[run]))
@@ -115,7 +140,7 @@ def _example(batch: Batch, result: Result, tables: Recordings | None, first_run:
     return Example(
         name=tables.run_names[first_run + run] if tables else f"simulated run {first_run + run}",
         mean=result.mean[run, steps].to("cpu", copy=True),
-        std=None if result.cov is None else of_run(_deviations(result)),
+        std=None if result.cov is None else of_run(_standard_deviations(result)),
         states=of_run(batch.states),
         times=of_run(batch.times),
     )
@@ -128,10 +153,10 @@ def _bounds(model: Model, states: Tensor) -> dict[str, Tensor]:
     except ValueError as error:
         terminal.complain("note", f"no bound is drawn: {error}")
         return {}
-    deviations = la.diagonal(bound).clamp(min=0).sqrt().cpu()
+    std = la.diagonal(bound).clamp(min=0).sqrt().cpu()
     return {
-        f"{name}_bound": (squared_distances(deviations, entries).mean(-1) / targets).sqrt()
-        for name, (entries, targets) in judged_entries(model).items()
+        f"{name}_bound": (squared_distances(std, entries).mean(-1) / targets).sqrt()
+        for name, (entries, targets) in rmse_entries(model).items()
     }
 
 

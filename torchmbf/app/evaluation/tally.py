@@ -43,7 +43,7 @@ class Tally:
         return float(self._by_step[0].sum() / self.counts.sum()) if self._runs else None
 
     def standard_error(self) -> float | None:
-        """Of the mean. Runs are independent, while the steps of one run are not."""
+        """The standard error of the mean. Runs are independent, but their steps are not."""
         mean = self.mean()
         if mean is None or self._runs < 2:
             return None

@@ -2,7 +2,7 @@
 
 import torch
 
-from torchmbf.app import terminal
+from torchmbf.app.cli import terminal
 from torchmbf.data.memory import available_memory
 from torchmbf.filters.driver import Filter
 from torchmbf.filters.rbpf import RBPF

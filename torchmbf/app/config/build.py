@@ -12,9 +12,9 @@ import torch
 from hydra.utils import get_object, instantiate
 from omegaconf import DictConfig, OmegaConf
 
-from torchmbf.app.arguments import module_folders, parallel_job_number
-from torchmbf.app.height_map import read_height_map
-from torchmbf.data import Recordings, read_sensors, read_tables
+from torchmbf import data
+from torchmbf.app.cli.arguments import module_folders, parallel_job_number
+from torchmbf.data.height_map import read_height_map
 from torchmbf.execution.inputs import require_count
 from torchmbf.filters.driver import Filter
 from torchmbf.metrics.precision import require_type_on
@@ -95,17 +95,23 @@ def is_table(cfg: DictConfig) -> bool:
     return "path" in cfg.data
 
 
-def read_recordings(cfg: DictConfig, model: Model) -> Recordings:
+def read_recordings(cfg: DictConfig, model: Model) -> "data.Recordings":
     """The tables named by `data.path`. The caller shows their `notes`."""
     options: Any = OmegaConf.to_container(cfg.data, resolve=True, throw_on_missing=True)
     path = options.pop("path")
-    return read_tables(
+    return data.read_tables(
         [str(name) for name in path] if isinstance(path, list) else str(path),
         observation_size=model.observation_size,
         observation_names=model.observation_names,
         state_names=model.state_names,
         **options,
     )
+
+
+def simulation_size(cfg: DictConfig, model: Model) -> tuple[int, int]:
+    """The number of runs to simulate, and their number of steps."""
+    steps = model.steps if cfg.data.steps is None else cfg.data.steps
+    return require_count("data.runs", cfg.data.runs), require_count("data.steps", steps)
 
 
 def flag(cfg: DictConfig, key: str) -> bool:
@@ -116,7 +122,7 @@ def flag(cfg: DictConfig, key: str) -> bool:
 
 
 def _constructor(cfg: DictConfig, group: str, optional: str) -> partial[Any]:
-    """A group's target with its arguments bound; `optional` only if the target names it."""
+    """A group's target with its arguments bound. `optional` is left out if it is not taken."""
     if "_target_" not in cfg[group]:
         raise ValueError(f"the {group}'s YAML file needs a line `_target_: module.Class`")
     parameters = inspect.signature(get_object(cfg[group]._target_)).parameters
@@ -136,7 +142,7 @@ def _read_named_files(make: partial[Any]) -> None:
     arguments, kind = make.keywords, make.func if isinstance(make.func, type) else object
     if issubclass(kind, RssTracking) and isinstance(given := arguments.get("sensors"), str | dict):
         options: dict[str, Any] = given if isinstance(given, dict) else {"path": given}
-        names, arguments["sensors"] = read_sensors(**options)
+        names, arguments["sensors"] = data.read_sensors(**options)
         arguments["names"] = arguments.get("names") or names
     if issubclass(kind, TerrainNavigation) and isinstance(arguments.get("height_map"), str):
         arguments["height_map"] = read_height_map(Path(arguments["height_map"]).expanduser())

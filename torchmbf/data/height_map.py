@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from torchmbf.data import DataError
+from torchmbf.data.errors import DataError
 
 
 def read_height_map(path: Path) -> torch.Tensor:

@@ -3,18 +3,15 @@
 import hashlib
 import json
 import os
-from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
-from torchmbf.app.arguments import module_folders
+from torchmbf.app.config.inputs import input_files, users_sources
 
 _FILE = ".job.json"
-_FILE_KEYS = ("checkpoint", "data.path", "model.sensors", "model.height_map")
 
 
 @dataclass
@@ -25,7 +22,7 @@ class Record:
         launch: Tells this command's jobs from those that an earlier one left in the folder.
         number: The job's place in the sweep.
         settings: The swept keys and their values.
-        fingerprint: Of all that the result depends on.
+        fingerprint: A digest of everything that the result depends on.
         error: Why there is no result; `None` once there is one.
     """
 
@@ -63,33 +60,7 @@ def find_jobs(sweep: Path, launch: str) -> list[tuple[Record, Path]]:
 
 def fingerprint(cfg: DictConfig) -> str:
     """A digest of the settings, the version, and the sizes and times of the user's files."""
-    paths = [*input_files(cfg), *_users_sources(cfg)]
+    paths = [*input_files(cfg), *users_sources(cfg)]
     files = [(path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in paths]
     text = repr((OmegaConf.to_container(cfg, resolve=True), version("torchmbf"), files))
     return hashlib.sha256(text.encode()).hexdigest()
-
-
-def input_files(cfg: DictConfig) -> list[Path]:
-    """The existing files that the config names, directly or by their folder."""
-    names = _texts([OmegaConf.select(cfg, key) for key in _FILE_KEYS])
-    paths = [Path(name).expanduser() for name in names]
-    listed = (sorted(path.iterdir()) if path.is_dir() else [path] for path in paths)
-    return [file for files in listed for file in files if file.is_file()]
-
-
-def _users_sources(cfg: DictConfig) -> list[Path]:
-    """The files of the user's own model and filter classes."""
-    targets = (str(cfg[group].get("_target_", "")) for group in ("model", "filter"))
-    modules = [target.rpartition(".")[0].replace(".", "/") for target in targets]
-    files = (folder / f"{module}.py" for module in modules for folder in module_folders())
-    return [file for file in files if file.is_file()]
-
-
-def _texts(value: Any) -> Iterator[str]:
-    if isinstance(value, str):
-        yield value
-    elif isinstance(value, DictConfig):
-        yield from _texts(value.get("path"))
-    elif isinstance(value, list) or OmegaConf.is_list(value):
-        for item in value:
-            yield from _texts(item)

@@ -7,8 +7,8 @@ from collections.abc import Iterable, Iterator
 import torch
 from tqdm import tqdm
 
-from torchmbf.app import sizing
-from torchmbf.app.draws import ChunkGenerator, take_keys_by_run
+from torchmbf.app.evaluation import sizing
+from torchmbf.app.evaluation.draws import ChunkGenerator, take_keys_by_run
 from torchmbf.data.batch import Batch, filter_arguments, join_runs, slice_batch, to_device
 from torchmbf.filters.driver import Filter
 from torchmbf.filters.failures import FilterWarning
@@ -37,7 +37,7 @@ class Runner:
         self.seconds = [0.0] * repeats
 
     def run(self, blocks: Iterable[Batch], runs: int, chunk: int) -> Iterator[tuple[Batch, Result]]:
-        """Each chunk with its result. Should memory run out after all, chunks are halved."""
+        """Each chunk with its result. If memory runs out, the chunk size is halved."""
         self._runs, done, source = runs, 0, iter(blocks)
         waiting: list[Batch] = []
         with tqdm(total=runs, unit="run", leave=False, delay=1, disable=None) as progress:
@@ -83,7 +83,7 @@ class Runner:
     def _warm_up(self, batch: Batch) -> None:
         if len(batch.observations) in self._warmed:
             return
-        # Only the very same inputs are sure to leave nothing for the timed call to compile.
+        # A compiled filter warms up on the whole chunk, so that the timed call compiles nothing.
         opening = batch if self._compiled else slice_batch(batch, steps=_WARM_UP_STEPS)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FilterWarning)

@@ -4,8 +4,9 @@ import csv
 from collections.abc import Sequence
 from pathlib import Path
 
-from torchmbf.app import board, canvas, comparisons
-from torchmbf.app.comparisons import Row
+from torchmbf.app.plots import canvas, comparisons
+from torchmbf.app.plots.comparisons import Row
+from torchmbf.app.reports import board
 from torchmbf.data.atomic import write_atomically
 
 
@@ -20,10 +21,13 @@ def write(folder: Path, rows: Sequence[Row], swept: Sequence[str], experiment: s
         table.writeheader()
         table.writerows({name: _as_cell(value) for name, value in row.items()} for row in rows)
 
-    figure = comparisons.draw([row for row in rows if "error" not in row], swept, experiment)
-    if figure is not None:
-        with board.fresh_writer(folder / "summary") as writer:
-            canvas.publish(figure, writer, "comparison", folder / "summary.png")
+    charts = comparisons.charts([row for row in rows if "error" not in row], swept, experiment)
+    with board.fresh_writer(folder / "summary") as writer:
+        images = canvas.publish(charts, writer, "comparison", folder / "summary.png")
+        error = next((key for key in images if key.startswith("rmse")), "rmse")
+        for name, key in (("RMSE", error), ("time", "seconds")):
+            if key in images:
+                canvas.add_image(writer, f"{board.FIRST_GROUP}/Compared {name}", images[key])
 
 
 def _as_cell(value: object) -> object:

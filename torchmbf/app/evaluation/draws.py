@@ -5,7 +5,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchmbf.app.batches import seeded
+from torchmbf.app.evaluation.simulation import seeded
 from torchmbf.filters.driver import Filter
 from torchmbf.messages.draws import draw_keys
 

@@ -1,6 +1,5 @@
-"""The end of a sweep: one table of its jobs, and a list of those that failed."""
+"""The start and the end of a sweep: a table of its jobs, and a list of those that failed."""
 
-import json
 import shlex
 import sys
 from pathlib import Path
@@ -9,9 +8,10 @@ from typing import Any, ClassVar
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 
-from torchmbf.app import terminal
-from torchmbf.app.arguments import pastable
-from torchmbf.app.records import Record, find_jobs
+from torchmbf.app.cli import terminal
+from torchmbf.app.cli.arguments import pastable
+from torchmbf.app.reports import metrics_file
+from torchmbf.app.sweep.records import Record, find_jobs
 
 _SHOWN = (
     "rmse_position",
@@ -53,7 +53,7 @@ def conclude(config: DictConfig, launch: str) -> bool:
     jobs = find_jobs(folder, launch)
     rows = [record.settings | _results(record, path) for record, path in jobs]
     if any(record.error is None for record, _ in jobs):
-        from torchmbf.app import summary
+        from torchmbf.app.reports import summary
 
         experiment = OmegaConf.select(config, "experiment.name")
         shown = OmegaConf.select(config, "experiment.columns", default=_SHOWN)
@@ -74,11 +74,5 @@ def conclude(config: DictConfig, launch: str) -> bool:
 def _results(record: Record, folder: Path) -> dict[str, Any]:
     if record.error is not None:
         return {"error": record.error}
-    if not (folder / "metrics.json").exists():
-        return {}
-    values = json.loads((folder / "metrics.json").read_text(encoding="utf-8"))
-    return {
-        name: value
-        for name, value in values.items()
-        if name != "format_version" and name not in record.settings
-    }
+    values = metrics_file.read(folder)
+    return {name: value for name, value in values.items() if name not in record.settings}

@@ -1,0 +1,1 @@
+"""Filtering any number of runs a chunk at a time, and scoring them."""

@@ -1,0 +1,1 @@
+"""Pictures, each sized to be read on one of TensorBoard's cards."""

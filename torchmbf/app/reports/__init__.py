@@ -1,0 +1,1 @@
+"""What a job writes: `metrics.json`, pictures and TensorBoard events."""
