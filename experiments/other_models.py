@@ -3,7 +3,7 @@
 python experiments/other_models.py [runs]
 """
 
-import sys
+import argparse
 import warnings
 
 import torch
@@ -63,7 +63,11 @@ def rough_terrain():
     return mbf.models.TerrainNavigation(heights, (-1500, 4500, -2000, 4000), position_std=100.0)
 
 
-def main(runs=300):
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("runs", type=int, nargs="?", default=300)
+    parser.add_argument("--steps", type=int, help="by default each model's own")
+    arguments = parser.parse_args()
     warnings.simplefilter("ignore", mbf.FilterWarning)
     scenarios = {
         "bearings only": (BearingsOnly(), 1000),
@@ -77,11 +81,11 @@ def main(runs=300):
     )
     for name, (model, particles) in scenarios.items():
         generator = torch.Generator().manual_seed(2000)
-        data = model.simulate(runs, generator=generator)
+        data = model.simulate(arguments.runs, arguments.steps, generator=generator)
         filters = [mbf.EKF(model), mbf.UKF(model)]
         for chosen in [*filters, mbf.RBPF(model, particles), mbf.AdaptiveDBF(model, particles)]:
             out = chosen(data.observations, generator=generator)
-            late = slice(model.steps // 2, None)
+            late = slice(data.states.shape[1] // 2, None)
             errors, cov = (out.mean - data.states)[~out.failed, late], out.cov[~out.failed, late]
             distance = errors[..., model.nonlinear].norm(dim=-1).mean(1)
             solved = torch.linalg.solve_ex(cov.double(), errors.double())[0]
@@ -95,4 +99,4 @@ def main(runs=300):
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main()

@@ -1,4 +1,4 @@
-"""Recover the agent's spring and both measurement deviations, without the truth.
+"""Recover the agent's spring and both measurement standard deviations, without the truth.
 
 python experiments/learning/agent.py --factor 2
 """
@@ -21,10 +21,14 @@ def main():
     parser.add_argument("--filters", nargs="+", choices=FILTERS, default=FILTERS)
     parser.add_argument("--particles", type=int, default=100)
     parser.add_argument("--epochs", type=int, default=16)
+    parser.add_argument("--runs", type=int, default=320)
+    parser.add_argument("--steps", type=int, default=16)
     arguments = parser.parse_args()
 
     source = torch.Generator().manual_seed(0)
-    runs = mbf.models.DampedAgent(**TRUE).simulate(320, 16, generator=source)
+    runs = mbf.models.DampedAgent(**TRUE).simulate(
+        arguments.runs, arguments.steps, generator=source
+    )
     for name in arguments.filters:
         clock = Clock()
         model = mbf.models.DampedAgent(**{key: x * arguments.factor for key, x in TRUE.items()})

@@ -11,7 +11,7 @@ from torch.distributions import MultivariateNormal
 
 import torchmbf as mbf
 
-TRUE = (0.8, 0.5)  # The decay and the measurement deviation, from which the data are drawn.
+TRUE = (0.8, 0.5)  # The decay and the measurement standard deviation of the data.
 SCORED = (0.6, 0.7)  # Where the score is taken: away from the optimum, as during a fit.
 PROCESS_VARIANCE = 0.25
 RUNS_AT_ONCE = 100
@@ -41,7 +41,7 @@ class Coupled(mbf.Model):
 def exact_score(y):
     """From the joint Gaussian law of all the measurements `[T]`, without any filter."""
     parameters = torch.tensor(SCORED, dtype=torch.float64, requires_grad=True)
-    decay, deviation = parameters
+    decay, std = parameters
     moves = decay * y.new_tensor([[1, 0], [0, 0]]) + y.new_tensor([[0, 0.5], [0, 0.5]])
     sources = torch.eye(2 * len(y), dtype=y.dtype).split(2)
     state, rows = sources[0], []
@@ -50,7 +50,7 @@ def exact_score(y):
             state = moves @ state + PROCESS_VARIANCE**0.5 * source
         rows.append(state[0] + state[1] / 2)
     response = torch.stack(rows)
-    cov = response @ response.T + deviation**2 * torch.eye(len(y))
+    cov = response @ response.T + std**2 * torch.eye(len(y))
     return torch.autograd.grad(MultivariateNormal(0 * y, cov).log_prob(y), parameters)[0]
 
 
@@ -75,7 +75,7 @@ def main():
     model = Coupled()
     y = model.simulate(1, controls=torch.tensor(TRUE).expand(1, arguments.steps, 2)).observations
     exact = exact_score(y.flatten().double())
-    print(f"exact score: decay {exact[0]:.3f}, deviation {exact[1]:.3f}")
+    print(f"exact score: decay {exact[0]:.3f}, standard deviation {exact[1]:.3f}")
     print("filter, particles, gradient, repeats | bias ± standard error, variance of each | cost")
     cases = [(50, name) for name in ("stop", "soft", "transport", "none")]
     for kind in (mbf.BootstrapPF, mbf.RBPF):

@@ -43,18 +43,23 @@ class ReleasedAnywhere(DampedAgent):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--epochs", type=int, default=20)
+    parser.add_argument("--runs", type=int, default=400, help="to train and validate on")
+    parser.add_argument("--steps", type=int, default=10, help="in each of those")
+    parser.add_argument("--test-steps", type=int, default=300)
     arguments = parser.parse_args()
     torch.manual_seed(0)
 
     clock = Clock()
-    recordings = ReleasedAnywhere().simulate(400, 10)._replace(states=None)
+    recordings = ReleasedAnywhere().simulate(arguments.runs, arguments.steps)._replace(states=None)
     model = NeuralDrag()
     module = FilterModule(mbf.DBF(model), learning_rate=0.05)
     result = fit(module, FilterData(recordings), epochs=arguments.epochs)
     losses = [result.history[epoch]["loss"] for epoch in (0, result.best_epoch)]
     print(f"validation loss from {losses[0]:.2f} to {losses[1]:.2f}; {clock}", flush=True)
 
-    test = FilterData(DampedAgent().simulate(100), validation=0, batch_size=100)
+    test = FilterData(
+        DampedAgent().simulate(100, arguments.test_steps), validation=0, batch_size=100
+    )
     models = {"no drag": DampedAgent(drag=0.0), "network": model, "true drag": DampedAgent()}
     rmse = {}
     for name, candidate in models.items():

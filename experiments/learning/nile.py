@@ -23,7 +23,7 @@ class LocalLevel(mbf.models.LinearGaussian):
     """A level that walks at random, conditioned on the first measurement.
 
     Step 0 stands for that measurement and is not filtered: the level is then known to within the
-    measurement noise, so the prior's variance is the very parameter that is being learned.
+    measurement noise, so the prior's variance is the same parameter that is being learned.
     """
 
     def __init__(self, first, observation_cov, process_cov):
@@ -54,11 +54,13 @@ def fit_variances(first, flow, observation_cov=1000.0, process_cov=10000.0, epoc
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", help="the folder that holds nile.csv")
-    first, flow = read_flow(parser.parse_args().folder)
+    parser.add_argument("--epochs", type=int, default=40)
+    arguments = parser.parse_args()
+    first, flow = read_flow(arguments.folder)
     out = mbf.EKF(LocalLevel(first, **PUBLISHED))(flow)
     print(f"log-likelihood at the published variances: {out.log_likelihood.item():.6f}")
     wall, cpu = time.perf_counter(), time.process_time()
-    for name, value in fit_variances(first, flow).items():
+    for name, value in fit_variances(first, flow, epochs=arguments.epochs).items():
         print(f"{name}: {value:.2f}, {value / PUBLISHED[name] - 1:+.3%} from {PUBLISHED[name]}")
     print(f"{time.process_time() - cpu:.0f} CPU s, {time.perf_counter() - wall:.0f} s wall")
 

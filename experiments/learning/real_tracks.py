@@ -28,7 +28,7 @@ ROUTES = {
     "rectangle": ["rectangular_with_rotation", "rectangular_without_rotation"],
 }
 WINDOW, TRUNCATE = 40, 20
-MAP_SPACING, MAP_DEVIATION = 4.0, 1.5  # Metres between the map's bumps; each one's prior, in dB.
+MAP_SPACING, MAP_STD = 4.0, 1.5  # Metres between the map's bumps; each one's prior, in dB.
 TRAINING_PARTICLES, SCORING_PARTICLES, SCORING_REPEATS = 200, 1000, 3
 
 
@@ -48,7 +48,7 @@ class MappedRss(RssTracking):
     def observe(self, x, step):
         east, north = (x[..., 2:, None] - self.centres.T).unbind(-2)
         bumps = ((east.square() + north.square()) / -(MAP_SPACING**2)).exp()
-        return super().observe(x, step) + bumps @ (MAP_DEVIATION * self.heights)
+        return super().observe(x, step) + bumps @ (MAP_STD * self.heights)
 
     def penalty(self):
         """The map's negative log prior, which keeps it flat where no track has been."""
@@ -98,14 +98,14 @@ def calibrate(model, tracks):
     optimizer.step(loss)
 
 
-def fitted_filters(sensors, names, tracks):
+def fitted_filters(sensors, names, tracks, epochs):
     """Each model in turn, fitted to `tracks`, in the filter that scores it."""
     blind = Batch(tracks.observations, times=tracks.times, lengths=tracks.lengths)
     blind = FilterData(blind, validation=0, window=WINDOW)
 
     gaussian = RssTracking(sensors, names)
     yield "static survey, not fitted", mbf.EKF(gaussian)
-    fit(FilterModule(mbf.EKF(gaussian), truncate=TRUNCATE), blind, epochs=30, patience=None)
+    fit(FilterModule(mbf.EKF(gaussian), truncate=TRUNCATE), blind, epochs=2 * epochs, patience=None)
     yield "Gaussian, no truth", mbf.EKF(gaussian)
 
     heavy = RssTracking(sensors, names, degrees_of_freedom=8.0, **values_of(gaussian))
@@ -113,14 +113,14 @@ def fitted_filters(sensors, names, tracks):
     fit(
         FilterModule(mbf.BootstrapPF(heavy, TRAINING_PARTICLES), learning_rate=0.05),
         blind,
-        epochs=15,
+        epochs=epochs,
     )
     yield "Student-t, no truth", mbf.BootstrapPF(heavy, SCORING_PARTICLES)
 
     mapped = MappedRss(sensors, names, **values_of(heavy))
     mapped.freeze().learn("heights", "measurement_std")
     steps = int(tracks.lengths.sum())
-    fit(WithMapPrior(mbf.BootstrapPF(mapped, TRAINING_PARTICLES), steps), blind, epochs=15)
+    fit(WithMapPrior(mbf.BootstrapPF(mapped, TRAINING_PARTICLES), steps), blind, epochs=epochs)
     yield "Student-t and map, no truth", mbf.BootstrapPF(mapped, SCORING_PARTICLES)
 
     surveyed = MappedRss(sensors, names, **values_of(heavy))
@@ -144,16 +144,24 @@ def distances(model, run, tracks, repeats):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", type=Path, help="the folder of receivers.csv and the tracks")
-    folder = parser.parse_args().folder
+    parser.add_argument(
+        "--routes", nargs="+", choices=ROUTES, default=list(ROUTES), help="to leave out"
+    )
+    parser.add_argument(
+        "--epochs", type=int, default=15, help="twice as many for the Gaussian model"
+    )
+    arguments = parser.parse_args()
+    folder = arguments.folder
     torch.manual_seed(0)
     names, sensors = read_sensors(folder / "receivers.csv")
     layout = RssTracking(sensors, names)
 
     errors = defaultdict(list)
-    for route, left_out in ROUTES.items():
+    for route in arguments.routes:
         others = [track for other in ROUTES if other != route for track in ROUTES[other]]
-        test, clock = read(folder, left_out, layout), Clock()
-        for name, filter in fitted_filters(sensors, names, read(folder, others, layout)):
+        test, clock = read(folder, ROUTES[route], layout), Clock()
+        training = read(folder, others, layout)
+        for name, filter in fitted_filters(sensors, names, training, arguments.epochs):
             exact = isinstance(filter, mbf.EKF)
             errors[name].append(distances(layout, filter, test, 1 if exact else SCORING_REPEATS))
             if name == "Gaussian, no truth":
@@ -161,7 +169,7 @@ def main():
             print(f"{route} left out: {name}: {errors[name][-1].mean():.2f} m; {clock}", flush=True)
             clock = Clock()
 
-    print("mean error in metres", *ROUTES, "all steps", sep=" | ")
+    print("mean error in metres", *arguments.routes, "all steps", sep=" | ")
     for name, parts in errors.items():
         print(name, *(f"{part.mean():.2f}" for part in [*parts, torch.cat(parts)]), sep=" | ")
 

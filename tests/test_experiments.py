@@ -1,0 +1,72 @@
+"""Every study runs, at a tiny size and on made-up data."""
+
+import multiprocessing.dummy
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+from torchmbf.models import RssTracking
+
+FOLDER = Path(__file__).parents[1] / "experiments"
+# Each script's arguments, and the start of one of the last two lines that it prints.
+STUDIES = {
+    "learning/agent.py": ("--runs 5 --steps 2 --epochs 1 --particles 8", "DBF: spring"),
+    "learning/gradient_estimators.py": ("--repeats 100 --steps 2", "RBPF | 500 | none"),
+    "learning/neural_drag.py": ("--runs 5 --steps 2 --test-steps 2 --epochs 1", "gap closed"),
+    "learning/nile.py": (". --epochs 1", "process_cov"),
+    "learning/real_tracks.py": (". --routes along --epochs 1", "Student-t and map, training truth"),
+    "lost_tracks.py": ("summary.csv lost.png", "wrote lost.png"),
+    "other_models.py": ("2 --steps 2", "rough terrain  AdaptiveDBF"),
+    "table_scaling.py": ("--rows 24", "wide.parquet"),
+}
+
+
+def write_table(name, header, rows):
+    Path(name).write_text("\n".join([header, *(",".join(map(str, row)) for row in rows)]))
+
+
+@pytest.fixture
+def data_files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_table("nile.csv", "year,volume", [(1871, 1100), (1872, 1200), (1873, 950)])
+
+    places = [[0.0, 0.0], [8.0, 0.0], [0.0, 8.0]]
+    write_table(
+        "receivers.csv", "sensor,x,y", [[n, *x] for n, x in zip("abc", places, strict=True)]
+    )
+    tracks = [f"straight_0{number}" for number in (1, 3, 4, 5)]
+    tracks += [f"rectangular_{kind}_rotation" for kind in ("with", "without")]
+    runs = RssTracking(places).simulate(6, 3, generator=torch.Generator().manual_seed(0))
+    for name, run in zip(
+        tracks, torch.cat([runs.observations, runs.states[..., 2:]], 2), strict=True
+    ):
+        rows = [[step, *row] for step, row in enumerate(run.tolist())]
+        write_table(f"{name}.csv", "time,a,b,c,true_x,true_y", rows)
+
+    scenarios, filters = ("terrain", "five_targets", "vague_prior"), ("ekf", "rbpf", "adaptive_dbf")
+    jobs = [(scenario, filter, 0.25, 4) for scenario in scenarios for filter in filters]
+    write_table("summary.csv", "scenario,filter,divergence,runs", jobs)
+
+
+def test_every_script_is_listed():
+    scripts = [path for path in FOLDER.rglob("*.py") if "__main__" in path.read_text("utf-8")]
+    names = {path.relative_to(FOLDER).as_posix() for path in scripts}
+    assert {name for name in names if not name.startswith("benchmark/")} == set(STUDIES)
+
+
+@pytest.mark.filterwarnings("ignore::torchmbf.FilterWarning")
+@pytest.mark.usefixtures("data_files")
+@pytest.mark.parametrize("name", STUDIES)
+def test_a_study_runs_to_its_end(name, monkeypatch, capsys):
+    words, ending = STUDIES[name]
+    monkeypatch.syspath_prepend((FOLDER / name).parent)
+    monkeypatch.setattr(sys, "argv", [name, *words.split()])
+    # Threads stand in for fresh processes, each of which would import torch.
+    monkeypatch.setattr(multiprocessing, "get_context", lambda _: multiprocessing.dummy)
+    runpy.run_path(str(FOLDER / name), run_name="__main__")
+    printed = capsys.readouterr().out
+    assert any(line.startswith(ending) for line in printed.splitlines()[-2:])
+    assert "nan" not in printed.split()
