@@ -17,7 +17,7 @@ from torchmbf.filters.results import describe
 from torchmbf.messages.angles import wrap
 from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import Evidence, Gaussian, Prediction, condition, smooth
-from torchmbf.messages.unscented import unscented
+from torchmbf.messages.unscented import angular_spread, unscented
 from torchmbf.models.factors import Factor, factors
 from torchmbf.models.model import Model
 from torchmbf.models.step import as_step
@@ -125,13 +125,17 @@ class UKF(_KalmanFilter):
             )
         self.alpha, self.beta, self.kappa = alpha, beta, kappa
 
-    def _predict(self, factor: Factor, belief: Gaussian) -> Prediction:
-        reach = self.alpha * math.sqrt(self.model.state_size + self.kappa)
+    @property
+    def _reach(self) -> float:
+        return self.alpha * math.sqrt(self.model.state_size + self.kappa)
 
+    def _predict(self, factor: Factor, belief: Gaussian) -> Prediction:
         def function(points: Tensor) -> Tensor:
             return factor.mean(la.arrange(points[:, 0]))[:, None]
 
-        passed = unscented(function, belief, factor.angles, reach, self.beta - self.alpha**2)
+        transition, excess = function if factor.is_transition else None, self.beta - self.alpha**2
+        spread = angular_spread(belief, self.model.state_angles, transition)
+        passed = unscented(function, belief, factor.angles, self._reach, excess, spread)
         return passed._replace(noise=la.block([[passed.noise, factor.noise(belief.mean)]]))
 
     def _update(self, predicted: Gaussian, context: Context) -> tuple[Gaussian, Evidence]:

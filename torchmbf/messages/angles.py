@@ -32,6 +32,36 @@ def unwrap(values: Tensor, weights: Tensor, angles: Entries) -> Tensor:
     return la.merge([(angles, chosen - math.tau * turns), (tuple(range(values.shape[-1])), values)])
 
 
+def unwrap_unless_normal(values: Tensor, weights: Tensor, angles: Entries) -> Tensor:
+    """Like `unwrap`, but an angle keeps its whole turns while they describe a wrapped normal.
+
+    `unwrap` folds the tails of a wide cloud inward, so a Gaussian fitted to the result knows more
+    than the cloud did. The turns are kept if the Gaussian fitted to the values as they stand has
+    the cloud's first circular moment, to within four standard errors.
+    """
+    if not angles:
+        return values
+    chosen, shares = la.take(values, angles).detach(), weights.detach()
+    offsets = chosen - (shares * chosen).sum(1, True)
+    expected = (-(shares * offsets.square()).sum(1, True) / 2).exp()
+    cosine, sine = (shares * offsets.cos()).sum(1, True), (shares * offsets.sin()).sum(1, True)
+    error = (shares.square().sum(1, True) / 2).sqrt()
+    tolerance = (4 * error).clamp(max=0.5) * (1 - cosine.square() - sine.square())
+    normal = ((cosine - expected).square() + sine.square()).sqrt() < tolerance
+    folded = la.take(unwrap(values, weights, angles), angles)
+    kept = torch.where(normal, la.take(values, angles), folded)
+    return la.merge([(angles, kept), (tuple(range(values.shape[-1])), values)])
+
+
+def nearest(vector: Tensor, reference: Tensor, angles: Entries) -> Tensor:
+    """Turn the entries `angles` of vectors `[..., D]` to within π of those of `reference`."""
+    if not angles:
+        return vector
+    chosen = la.take(vector, angles)
+    turns = ((chosen - la.take(reference, angles)) / math.tau).round().detach()
+    return la.merge([(angles, chosen - math.tau * turns), (tuple(range(vector.shape[-1])), vector)])
+
+
 def among(angles: Entries, entries: Entries) -> Entries:
     """The positions within `entries` of those that are angles."""
     return tuple([position for position, entry in enumerate(entries) if entry in angles])

@@ -11,6 +11,11 @@ from torchmbf.linalg import Entries
 from torchmbf.messages.angles import wrap
 from torchmbf.messages.gaussian import Gaussian, Prediction
 
+# No sigma point turns an angle further than this, so none passes round to the other side.
+_MAX_TURN = math.pi / 2
+# The fraction of a standard deviation over which the rate of turn is measured.
+_TRIAL_STEP = 2.0**-10
+
 
 def unscented(
     function: Callable[[Tensor], Tensor],
@@ -18,21 +23,58 @@ def unscented(
     angles: Entries,
     reach: float,
     excess: float = 0.0,
+    spread: Tensor | None = None,
 ) -> Prediction:
     """Pass Gaussians through a function of points `[B, N, 2K + 1, D]`, the centre point first.
 
-    The result's `noise` is what a straight line misses.
+    The result's `noise` is what a straight line misses. `angles` are the outputs that are angles.
 
     The sigma points lie `reach` times each column of the root from the mean, so
     `reach² = α²(n + κ)` in the usual symbols, and `excess = β − α²`. Taking differences from the
     centre point leaves only non-negative weights, so the result cannot be indefinite.
+
+    `spread` comes from `angular_spread`. A pair of points that would turn an angle by more than a
+    quarter turn is drawn in to that. Its secant is still exact for a linear function, and its
+    weight grows as `1 − E[cos]` does, which keeps the means of sines and cosines.
     """
     columns = belief.root.mT * reach
+    if spread is not None:
+        limit = _MAX_TURN / reach
+        spread = spread.clamp(min=limit)
+        columns = columns * (limit / spread)
     offsets = torch.cat([torch.zeros_like(columns[:, :, :1]), columns, -columns], 2)
     values = function(belief.mean[:, :, None] + offsets)
     centre = values[:, :, :1]
     ahead, behind = wrap(values[:, :, 1:] - centre, angles).chunk(2, 2)
-    slope, bend = (ahead - behind) / (2 * reach), (ahead + behind) / (2 * reach)
-    shift = bend.sum(2, keepdim=True) / reach
-    missed = torch.cat([bend, math.sqrt(excess) * shift], 2) if excess else bend
+    slope, curvature = (ahead - behind) / (2 * reach), (ahead + behind) / (2 * reach)
+    shifts = curvature
+    if spread is not None:
+        weight = (-spread.square() / 2).expm1() / math.expm1(-(limit**2) / 2)
+        slope, shifts = slope * (spread / limit), curvature * weight
+        curvature = curvature * weight.sqrt()
+    shift = shifts.sum(2, keepdim=True) / reach
+    missed = torch.cat([curvature, math.sqrt(excess) * shift], 2) if excess else curvature
     return Prediction((centre + shift)[:, :, 0], la.arrange(slope.mT), la.arrange(missed.mT))
+
+
+def angular_spread(
+    belief: Gaussian, angles: Entries, transition: Callable[[Tensor], Tensor] | None = None
+) -> Tensor | None:
+    """How far each column of the root turns any of the state's `angles`, `[B, N, K, 1]`.
+
+    With a `transition`, the next state's angles count too: an uncertain rate turns them as well.
+    """
+    if not angles:
+        return None
+    columns = belief.root.mT
+    spread = _largest(columns, angles)
+    if transition is None:
+        return spread
+    offsets = torch.cat([torch.zeros_like(columns[:, :, :1]), columns * _TRIAL_STEP], 2)
+    values = transition(belief.mean[:, :, None] + offsets)
+    turns = wrap(values[:, :, 1:] - values[:, :, :1], angles)
+    return spread.maximum(_largest(turns, angles) / _TRIAL_STEP)
+
+
+def _largest(vectors: Tensor, entries: Entries) -> Tensor:
+    return torch.stack([vectors[..., entry] for entry in entries], -1).abs().amax(-1, keepdim=True)

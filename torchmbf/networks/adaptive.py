@@ -13,7 +13,7 @@ from torchmbf.filters.particle import ParticleFilter, describe_cloud
 from torchmbf.filters.rbpf import Bank
 from torchmbf.linalg import Entries
 from torchmbf.messages import particles as rules
-from torchmbf.messages.angles import wrap
+from torchmbf.messages.angles import nearest, unwrap_unless_normal, wrap
 from torchmbf.messages.draws import Draws, EvenDraws
 from torchmbf.messages.gaussian import (
     Affine,
@@ -26,7 +26,7 @@ from torchmbf.messages.gaussian import (
 )
 from torchmbf.messages.particles import Particles
 from torchmbf.messages.resampling import resample
-from torchmbf.messages.unscented import unscented
+from torchmbf.messages.unscented import angular_spread, unscented
 from torchmbf.models.factors import Factor
 
 # Each pair is the range over which a reason to use particles goes from none to full.
@@ -80,7 +80,10 @@ class AdaptiveDBF(ParticleFilter):
         kernel = self._triangular(rules.pool(posterior.root, weights))
         chosen = resample(self.resampler, filtered, weights, context.draws, angles).particles
 
-        report = describe_cloud(filtered.values, weights, angles, context.keep, kernel)
+        means = unwrap_unless_normal(filtered.values, weights[..., None], angles)
+        report = describe_cloud(means, weights, (), context.keep, kernel)
+        if "particles" in report:
+            report["particles"] = wrap(means, angles)
         report |= {"log_likelihood": log_likelihood, "particle_share": share[:, 0].sin().square()}
         if "nis" in context.keep:
             overall = rules.project(expected.marginal(), log_weights.softmax(-1))
@@ -97,13 +100,16 @@ class AdaptiveDBF(ParticleFilter):
 
     def _views(self, predicted: Bank, context: Context) -> _Views:
         model, measurement = self.model, context.measurement
-        mixture = Gaussian(predicted.particles.values, predicted.root)
         log_weights, weights, draws = (
             predicted.particles.log_weights,
             predicted.particles.weights,
             context.draws,
         )
-        whole = rules.project(mixture, weights, model.state_angles).compact()
+        # From here on the angles lie on one branch, and are plain numbers.
+        means = predicted.particles.values
+        means = unwrap_unless_normal(means, weights[..., None], model.state_angles)
+        mixture = Gaussian(means, predicted.root)
+        whole = rules.project(mixture, weights).compact()
         if weights.shape[1] < self.num_particles:
             # The prior is the widest belief, so the gaps between its particles matter most.
             log_weights = log_weights - math.log(self.num_particles)
@@ -114,7 +120,7 @@ class AdaptiveDBF(ParticleFilter):
         log_weights = log_weights + log_valid
 
         tangent = measurement.linearize(whole.mean)
-        offsets = wrap(points - whole.mean, model.state_angles)
+        offsets = points - whole.mean
         rise = la.matvec(tangent.jacobian, offsets)
         errors = wrap(exact.value - rise - tangent.value, measurement.angles)
         bias, missed = rules.fit_gaussian(Particles(errors, log_weights))
@@ -172,8 +178,8 @@ class AdaptiveDBF(ParticleFilter):
         if self._free:
             parts.append(la.matmul(exact.jacobian, la.take_rows(kernel, self._free)[..., size:]))
         root = la.block([parts])
-        moved = Particles(exact.value + shift, chosen.log_weights + log_valid)
-        return Bank(moved, root)
+        means = nearest(exact.value, chosen.values, transition.angles) + shift
+        return Bank(Particles(means, chosen.log_weights + log_valid), root)
 
     def _triangular(self, root: Tensor) -> Tensor:
         """A square root whose first columns alone move the drawn entries."""
@@ -214,7 +220,9 @@ def _secants(factor: Factor, anchors: Tensor, root: Tensor) -> tuple[Tensor, Ten
         )
 
     reach = math.sqrt(max(root.shape[-1], 3))
-    shift, response, missed = unscented(function, Gaussian(anchors, root), (), reach)
+    kernels = Gaussian(anchors, root)
+    spread = angular_spread(kernels, factor.angles, function)
+    shift, response, missed = unscented(function, kernels, (), reach, spread=spread)
     mean = response.mean(1, keepdim=True)
     rest = la.block([[missed, response - mean]])
     weights = anchors.new_full(anchors.shape[:2], 1 / anchors.shape[1])
