@@ -85,3 +85,39 @@ def test_a_compiled_filter_sees_new_parameter_values_and_streams():
                 state, estimate = chosen.step(state, observation)
             torch.testing.assert_close(estimate.mean, plain(observations).mean[:, -1])
     assert backend.graphs == 1
+
+
+def static_buffers(graph, inputs):
+    """A backend that, like a CUDA graph, writes every call's results into the same memory."""
+    buffers = []
+
+    def replay(*arguments):
+        results = graph.forward(*arguments)
+        if not buffers:
+            buffers.extend(result.clone() for result in results)
+        return [buffer.copy_(result) for buffer, result in zip(buffers, results, strict=True)]
+
+    return replay
+
+
+@pytest.mark.parametrize("name", ["EKF", "BootstrapPF"])
+@torch.no_grad()
+def test_results_outlive_a_backend_that_reuses_its_memory(name):
+    chosen = getattr(mbf, name)(mbf.models.LinearGaussian())
+    observations = simulate(chosen.model, 5)
+
+    def both_ways():
+        generator = torch.Generator().manual_seed(1)
+        whole, state = (
+            chosen(observations, generator=generator),
+            chosen.init(3, generator=generator),
+        )
+        estimates = []
+        for observation in observations.unbind(1):
+            state, estimate = chosen.step(state, observation, generator=generator)
+            estimates.append(estimate.mean)
+        return whole.mean, whole.cov, estimates
+
+    plain = both_ways()
+    chosen.compile(backend=static_buffers)
+    torch.testing.assert_close(both_ways(), plain)

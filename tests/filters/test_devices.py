@@ -2,6 +2,7 @@
 
 import copy
 
+import numpy as np
 import pytest
 import torch
 from torch.overrides import TorchFunctionMode
@@ -20,6 +21,7 @@ from tests.support.models import (
     measurements,
     random_system,
 )
+from torchmbf.models import devices
 
 KEEP = ["cov", "nodes", "particles", "nis"]
 RESAMPLERS = [
@@ -123,6 +125,82 @@ def test_smoothing_stays_on_the_device(name):
     y, lengths = torch.empty(2, 2, 1, device="meta"), torch.empty(2, device="meta")
     with StaysOnDevice(), NoHostData():
         assert smoother.smooth(y, lengths=lengths).mean.shape == (2, 2, 2)
+
+
+class NoFloat64(TorchDispatchMode):
+    """Refuses float64 on the device, as MPS does."""
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        result = operation(*args, **(kwargs or {}))
+        for value in tree_leaves(result):
+            wide = torch.is_tensor(value) and value.is_meta and value.dtype == torch.float64
+            assert not wide, f"{operation} puts float64 on the device"
+        return result
+
+
+@pytest.fixture
+def like_mps(monkeypatch):
+    monkeypatch.setattr(devices, "_WITHOUT_FLOAT64", {"meta"})
+    with NoFloat64():
+        yield
+
+
+@each(ALL)
+@pytest.mark.usefixtures("like_mps")
+def test_a_small_float32_model_needs_no_float64_on_the_device(name):
+    chosen = build(name, mbf.models.LinearGaussian(), 4).to("meta")
+    y, times = np.zeros((2, 1, 1)), torch.tensor([1.7e9], dtype=torch.float64)
+    call = chosen.smooth if name in SMOOTHERS else chosen
+    assert call(y, times=times, lengths=[1, 1]).mean.is_meta
+    assert chosen.step(chosen.init(2), y[:, 0], time=1.7e9, dt=np.ones(2))[1].mean.is_meta
+
+
+@each(ALL)
+@pytest.mark.usefixtures("like_mps")
+def test_a_model_that_needs_float64_is_refused_on_a_device_without(name):
+    with pytest.raises(ValueError, match="float64, which meta does not have"):
+        build(name, mbf.models.LinearGaussian(torch.eye(13), torch.eye(13)).to("meta"))
+
+
+@each(ALL)
+def test_the_default_device_does_not_reach_a_model_on_the_cpu(name):
+    model = Coupled()
+    y = measurements(model, steps=2).numpy()
+
+    def results():
+        chosen = build(name, model, 6)
+        call = chosen.smooth if name in SMOOTHERS else chosen
+        whole = call(y, times=[0.0, 0.5], lengths=[2, 1], generator=generator)
+        state = chosen.init(2, generator=generator)
+        return whole.mean, chosen.step(state, y[:, 0], dt=[1, 2], generator=generator)[1].mean
+
+    generator = seeded()
+    expected = results()
+    generator = seeded()
+    with torch.device("meta"):
+        found = results()
+    torch.testing.assert_close(found, expected, rtol=0, atol=0)
+
+
+def devices_of(model):
+    return {value.device.type for value in model.state_dict().values()}
+
+
+@pytest.mark.parametrize("make", BUILT_IN.values(), ids=BUILT_IN)
+def test_a_model_is_built_on_the_default_device(make):
+    with torch.device("meta"):
+        assert devices_of(make()) == {"meta"}
+
+
+def test_lists_and_defaults_join_the_tensors_on_their_device():
+    eye = torch.eye(2, device="meta")
+    for model in (
+        mbf.Model([0.0, 1.0], eye, eye, eye),
+        mbf.Model(torch.zeros(2), np.eye(2), eye, [[1.0]]),
+        mbf.models.LinearGaussian(process_cov=eye),
+        mbf.models.LinearGaussian(eye, initial_mean=[0.0, 1.0], control_matrix=[[1.0], [0.0]]),
+    ):
+        assert devices_of(model) == {"meta"}
 
 
 def on_both_devices(module, call="__call__"):

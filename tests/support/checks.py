@@ -1,7 +1,19 @@
 """Seeds and assertions that many tests share."""
 
+import warnings
+from contextlib import contextmanager
+
 import torch
 from scipy import stats
+
+import torchmbf as mbf
+
+
+@contextmanager
+def no_warning():
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", mbf.FilterWarning)
+        yield
 
 
 def seeded(seed=0):

@@ -12,6 +12,7 @@ DUAL = ("DBF", "SDBF", "MBFA")
 PARTICLE = (*CONSISTENT, *DUAL, "MPF", "AdaptiveDBF")
 ALL = (*KALMAN, *PARTICLE)
 SMOOTHERS = (*KALMAN, "BootstrapPF")
+WITH_JACOBIANS = ("EKF", "RBPF", *DUAL, "AdaptiveDBF")
 ANY_LIKELIHOOD = (*CONSISTENT, "MPF")
 
 
@@ -19,10 +20,15 @@ def each(names):
     return pytest.mark.parametrize("name", names)
 
 
+def prepare(chosen):
+    """Each filter from `build` passes through here. Patch it to test another engine."""
+    return chosen
+
+
 def build(name, model, particles=24, **options):
     if name in KALMAN:
-        return getattr(mbf, name)(model)
-    return getattr(mbf, name)(model, particles, **options)
+        return prepare(getattr(mbf, name)(model, **options))
+    return prepare(getattr(mbf, name)(model, particles, **options))
 
 
 def run(name, model, observations, particles=24, seed=0, **inputs):

@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
@@ -15,9 +16,12 @@ _SINGULAR = (
     "noiseless entry is uncertain"
 )
 
+# The topics that each filter has warned of. Kept apart, so that a call never changes the filter.
+_told: WeakKeyDictionary[object, set[str]] = WeakKeyDictionary()
+
 
 class FilterWarning(RuntimeWarning):
-    """Some runs failed, or a filter cannot do what was asked in the way it was asked."""
+    """Some runs failed, results may be wrong, or a filter cannot work in the way that was asked."""
 
 
 def broken(report: Report) -> Tensor:
@@ -72,6 +76,18 @@ def warn(message: str) -> None:
     ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, FilterWarning, stacklevel=level)
+
+
+def has_warned(owner: object, topic: str) -> bool:
+    """Whether `warn_once` has spoken for this filter on this topic."""
+    return topic in _told.get(owner, ())
+
+
+def warn_once(owner: object, topic: str, message: str | None) -> None:
+    """Give the message, if there is one, unless this filter has warned on the topic before."""
+    if message is not None and not has_warned(owner, topic):
+        warn(f"{type(owner).__name__}: {message}.")
+        _told.setdefault(owner, set()).add(topic)
 
 
 def blank(report: Report, lost: Tensor) -> Report:

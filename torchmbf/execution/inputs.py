@@ -1,32 +1,46 @@
 """Checking a call's inputs."""
 
+import math
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchmbf import linalg as la
+from torchmbf.execution.settings import is_traced
+from torchmbf.models.calling import call
+from torchmbf.models.devices import clock_device, has_float64, require_working_type
 from torchmbf.models.model import Model
 from torchmbf.models.step import (
     Step,
     Timeline,
+    as_step,
     convert,
+    convert_clock,
     make_timeline,
     refuse,
     require_shape,
 )
 
 HISTORIES = ("cov", "nodes", "particles", "nis")
+# The fraction of an interval by which a streamed time may miss the predicted one.
+_JITTER = 0.1
 
 
 class Inputs(NamedTuple):
-    """A checked call. `observations` are `[B, T, P]` and `initial_mean` is `[B, D]`."""
+    """A checked call. `observations` are `[B, T, P]` and `initial_mean` is `[B, D]`.
+
+    `rounded_times` says that the times were given in float32.
+    """
 
     observations: Tensor
     complete: bool
     timeline: Timeline
     lengths: Tensor | None
     initial_mean: Tensor
+    rounded_times: bool = False
 
     def of_runs(self, runs: Tensor) -> "Inputs":
         """The same call on the chosen runs."""
@@ -36,6 +50,10 @@ class Inputs(NamedTuple):
             lengths=None if self.lengths is None else self.lengths[runs],
             initial_mean=self.initial_mean[runs],
         )
+
+    def step_at(self, index: int) -> Step:
+        """One step of all the runs."""
+        return as_step(*(None if field is None else field[:, index] for field in self.timeline))
 
     def sample_steps(self) -> list[Step]:
         """A few steps that between them hold a wide choice of the call's times and controls."""
@@ -60,6 +78,18 @@ def require_model(model: Model) -> None:
         raise TypeError(f"model must be an instance of torchmbf.Model; got {model!r}")
 
 
+def require_supported(model: Model) -> None:
+    """Refuse a model whose type, or whose size on its device, the filters cannot work with."""
+    like = model.initial_mean
+    require_working_type(like)
+    size = max(model.state_size, model.observation_size)
+    if size > la.UNROLL_LIMIT and not has_float64(like.device):
+        raise ValueError(
+            f"a model with more than {la.UNROLL_LIMIT} state or measurement entries is factorised "
+            f"in float64, which {like.device.type} does not have; move it with .to('cpu')"
+        )
+
+
 def require_count(name: str, value: int, least: int = 1) -> int:
     """Refuse a count that is not a whole number of at least `least`."""
     if not hasattr(value, "__index__") or value < least:
@@ -71,6 +101,7 @@ def check_sequence(
     model: Model, observations: Any, times: Any, controls: Any, lengths: Any, initial_mean: Any
 ) -> Inputs:
     """Check the arguments of a whole-sequence call."""
+    require_supported(model)
     like = model.initial_mean
     observations = convert("observations", observations, like)
     axes = {"runs": None, "steps": None, "measurements": model.observation_size}
@@ -78,22 +109,22 @@ def check_sequence(
     runs, steps = observations.shape[:2]
     if lengths is not None:
         if isinstance(lengths, Tensor):
-            lengths = lengths.to(like.device)
-        lengths = convert("lengths", lengths, like, torch.float64)
+            lengths = lengths.to(clock_device(like))
+        lengths = convert_clock("lengths", lengths, like)
         require_shape("lengths", lengths, {"runs": runs})
         wrong = (lengths < 1) | (lengths > steps) | (lengths != lengths.round())
         refuse(wrong, "lengths", f"is not a whole number from 1 to {steps}")
         lengths = lengths.long()
-        padding = torch.arange(steps, device=like.device) >= lengths[:, None]
-        observations = observations.masked_fill(padding[..., None], torch.nan)
+        padding = torch.arange(steps, device=lengths.device) >= lengths[:, None]
+        observations = observations.masked_fill(padding[..., None].to(like.device), torch.nan)
     complete = not like.is_meta and bool(observations.sum().isfinite())
     if not complete:
         problem = f"is infinite in {like.dtype}; NaN marks a missing measurement"
         refuse(observations.isinf(), "observations", problem)
     timeline = make_timeline(like, model.dt, (runs, steps), times, controls, lengths)
-    inputs = Inputs(
-        observations, complete, timeline, lengths, check_prior(model, initial_mean, runs)
-    )
+    mean = check_prior(model, initial_mean, runs)
+    lengths = None if lengths is None else lengths.to(like.device)
+    inputs = Inputs(observations, complete, timeline, lengths, mean, is_single(times))
     if not (complete or model._gaussian):
         _refuse_partial(model, inputs)
     return inputs
@@ -119,13 +150,45 @@ def check_observation(model: Model, observation: Any, runs: int) -> Tensor:
 
 
 def check_moment(name: str, value: Any, like: Tensor, runs: int) -> Tensor:
-    """A streamed time or interval, given as a number or as `[B]`, in float64 `[B or 1, 1, 1]`."""
+    """A streamed time or interval, given as a number or as `[B]`, in float64 `[B or 1, 1, 1]`.
+
+    Its values are checked unless they are on a GPU, for which that would mean waiting.
+    """
     if isinstance(value, int | float):
-        return like.new_full((1, 1, 1), value, dtype=torch.float64)
-    value = convert(name, value, like, torch.float64)
-    if value.dim():
-        require_shape(name, value, {"runs": runs})
-    return value.reshape(-1, 1, 1)
+        _require_moment(name, value)
+        return torch.full((1, 1, 1), value, dtype=torch.float64, device=clock_device(like))
+    moment = convert_clock(name, value, like)
+    if moment.dim():
+        require_shape(name, moment, {"runs": runs})
+    known = value if isinstance(value, Tensor) else torch.tensor(np.array(value), device="cpu")
+    if known.is_cpu and not is_traced():
+        for extreme in known.detach().aminmax() if known.numel() > 1 else [known.detach()]:
+            _require_moment(name, extreme.item())
+    return moment.reshape(-1, 1, 1)
+
+
+def contradiction(time: Any, now: Tensor, expected: Tensor, interval: Tensor) -> str | None:
+    """What to say if a streamed `time` is not the one to which the step before has predicted."""
+    rounding = 2.0**-22 if is_single(time) else 2.0**-50
+    if now.numel() == expected.numel() == interval.numel() == 1:
+        given, due, gap = now.item(), expected.item(), interval.item()
+    else:
+        excess = (now - expected).abs() - _JITTER * interval - rounding * now.abs()
+        worst = excess.argmax()
+        given, due, gap = (x.expand_as(excess)[worst].item() for x in (now, expected, interval))
+    # Where the next interval is zero, the last one may still have been rounded.
+    if abs(given - due) <= (_JITTER * gap or 1e-6 * abs(given)) + rounding * abs(given):
+        return None
+    return (
+        f"time is {given:.15g}, but the step before predicted to {due:.15g}. `time` does not move "
+        "the state: pass each step dt, the interval until the next measurement"
+    )
+
+
+def is_single(value: Any) -> bool:
+    """Whether this is a tensor or an array of float32."""
+    kind = getattr(value, "dtype", None)
+    return kind is torch.float32 or (isinstance(kind, np.dtype) and kind == np.float32)
 
 
 def check_keep(keep: Iterable[str]) -> tuple[str, ...]:
@@ -138,8 +201,15 @@ def check_keep(keep: Iterable[str]) -> tuple[str, ...]:
     return tuple(name for name in HISTORIES if name in wanted)
 
 
+def _require_moment(name: str, value: float) -> None:
+    if name == "dt" and not 0 <= value < math.inf:
+        raise ValueError(f"dt must be finite and not negative; got {value}")
+    if not math.isfinite(value):
+        raise ValueError(f"{name} must be finite; got {value}")
+
+
 def _refuse_partial(model: Model, inputs: Inputs) -> None:
-    law = model.likelihood(inputs.initial_mean[:, None], next(inputs.timeline.steps()))
+    law = call(model.likelihood, inputs.initial_mean[:, None], inputs.step_at(0))
     if law.event_shape:
         missing = inputs.observations.isnan()
         problem = f"is missing in part, but {type(law).__name__} is a joint law of all the entries"

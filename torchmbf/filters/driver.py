@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchmbf import linalg as la
-from torchmbf.execution import batches, failures
+from torchmbf.execution import batches, failures, precision, probing
 from torchmbf.execution.engine import Engine
 from torchmbf.execution.history import Report
 from torchmbf.execution.inputs import (
@@ -18,18 +18,23 @@ from torchmbf.execution.inputs import (
     check_observation,
     check_prior,
     check_sequence,
+    contradiction,
+    is_single,
     require_model,
+    require_supported,
 )
 from torchmbf.execution.keys import Keys
-from torchmbf.execution.settings import own_settings
+from torchmbf.execution.settings import is_traced, own_settings
 from torchmbf.filters.results import Estimate, Result, State, fields
 from torchmbf.kernels import Size
+from torchmbf.linalg import Entries
 from torchmbf.messages.angles import wrap
 from torchmbf.messages.draws import Draws, check_generator, draw_keys
 from torchmbf.messages.gaussian import Gaussian, Observation
+from torchmbf.models.devices import clock_device
 from torchmbf.models.factors import Factor, factors
 from torchmbf.models.model import Model
-from torchmbf.models.step import Step, as_step, convert, require_shape
+from torchmbf.models.step import Step, Timeline, as_step, convert, require_shape
 from torchmbf.models.structure import Structure, probe
 
 _KEPT = ("cov", "nodes")
@@ -57,6 +62,8 @@ class Filter(nn.Module):
     _random = True
     _needs_structure = False
     _needs_gaussian_noise = True
+    # Groups of entries whose particles only a measurement of those very entries can weigh.
+    _weighed_alone: tuple[Entries, ...] = ()
 
     def __init__(self, model: Model) -> None:
         super().__init__()
@@ -120,7 +127,7 @@ class Filter(nn.Module):
         return _FirstState(
             belief,
             mean.new_zeros((), dtype=torch.int64),
-            mean.new_zeros((1, 1, 1), dtype=torch.float64),
+            torch.zeros(1, 1, 1, dtype=torch.float64, device=clock_device(mean)),
             mean.new_zeros(batch_size, dtype=torch.bool),
         )
 
@@ -137,7 +144,8 @@ class Filter(nn.Module):
     ) -> tuple[State, Estimate]:
         """Take in one measurement and move on to the next step.
 
-        Nothing is read back to the host, so a failed run is only marked, without a warning.
+        The first step checks the model. After it nothing is read back from a GPU, so a failed run
+        is only marked, without a warning.
 
         Args:
             state: From `init` or the previous `step`.
@@ -150,8 +158,6 @@ class Filter(nn.Module):
         """
         if not isinstance(state, State):
             raise TypeError(f"state must come from init or step; got {type(state).__name__}")
-        if isinstance(dt, int | float) and not 0 <= dt < float("inf"):
-            raise ValueError(f"dt must be finite and not negative; got {dt}")
         like, runs = self.model.initial_mean, len(state.failed)
         measured = check_observation(self.model, observation, runs)
         now = state.time if time is None else check_moment("time", time, like, runs)
@@ -160,14 +166,23 @@ class Filter(nn.Module):
             control = convert("control", control, like)
             require_shape("control", control, {"runs": runs, "inputs": None})
             control = control[:, None]
-        moment = (state.count[None], now.to(like.dtype), interval.to(like.dtype), control)
+        moment = (state.count[None], _as(now, like), _as(interval, like), control)
+        first = isinstance(state, _FirstState)
+        plain = not is_traced()
+        if time is not None and plain and now.is_cpu and not first:
+            failures.warn_once(self, "intervals", contradiction(time, now, state.time, interval))
+        # In torch, a step is shorter if it knows that nothing is missing.
+        on_host = plain and like.is_cpu
+        complete = on_host and not self._engine.forced and not measured.isnan().any()
         with own_settings(self.model):
-            if self._structure is None:
-                self._probe([as_step(*moment)])
-            advance = partial(self._advance, keep=check_keep(keep), complete=False)
+            if (first and plain) or self._structure is None:
+                self._probe(self._one_step(measured, moment, None))
+            advance = partial(self._advance, keep=check_keep(keep), complete=complete)
             given = (measured, self._keys((runs,), generator), *moment)
-            first = isinstance(state, _FirstState)
             belief, report = self._engine.step(advance, state.belief, given, first)
+            if on_host and _is_checked(int(state.count)):
+                inputs = self._one_step(measured, moment, time)
+                self._check_precision(inputs, {name: x[:, None] for name, x in report.items()})
         failed = state.failed | failures.broken(report)
         estimate = Estimate(failed=failed, **fields(failures.blank(report, failed)))
         return State(belief, state.count + 1, now + interval, failed), estimate
@@ -211,6 +226,16 @@ class Filter(nn.Module):
         """At about how many points of each run a step evaluates the model."""
         return 1
 
+    @property
+    def _differentiated(self) -> Entries:
+        """The state entries in which a step takes the model's Jacobians."""
+        return ()
+
+    @property
+    def _rounding_gain(self) -> float:
+        """The factor by which a step magnifies the rounding of the state."""
+        return 1.0
+
     def _start(self, prior: Gaussian, draws: Draws) -> Any:
         """The belief about the first state: a tuple of tensors whose first axis is the run."""
         raise NotImplementedError
@@ -227,7 +252,7 @@ class Filter(nn.Module):
     def _solve(self, inputs: Inputs, keys: Keys, run: Callable[[Inputs, Keys], Report]) -> Result:
         runs = len(inputs.observations)
         with own_settings(self.model):
-            self._probe(inputs.sample_steps())
+            self._probe(inputs)
             history = run(inputs, keys)
             lost = failures.find_failures(history)
             failed = (
@@ -240,6 +265,7 @@ class Filter(nn.Module):
                 if history["log_likelihood"].requires_grad and not failed.all():
                     history = batches.without_failed_gradients(history, failed, inputs, keys, run)
                 history = failures.blank(history, lost)
+            self._check_precision(inputs, history)
         terms = history.pop("log_likelihood")
         totals = {"log_likelihood": terms.sum(1), "step_log_likelihood": terms, "failed": failed}
         return Result(**fields(history | totals))
@@ -265,7 +291,7 @@ class Filter(nn.Module):
             measured = value == value
             value, seen = torch.where(measured, value, 0), measured.to(value.dtype)
         observation = Observation(value, seen, self.model.observation_angles)
-        both = factors(self.model, as_step(*moment), self._structure or Structure())
+        both = factors(self.model, as_step(*moment), self._structure or Structure(), seen)
         context = Context(*both, observation, Draws(keys, value.dtype), keep)
         belief, report = self._recurse(belief, context)
         return belief, report | {"mean": wrap(report["mean"], self.model.state_angles)}
@@ -292,27 +318,65 @@ class Filter(nn.Module):
             keys.whole()
         return keys
 
-    def _probe(self, steps: list[Step]) -> None:
+    def _one_step(self, measured: Tensor, moment: tuple[Any, ...], time: Any) -> Inputs:
+        """A streamed step as a call of length 1."""
+        timeline = Timeline._make(None if field is None else field[:, None] for field in moment)
+        mean = self.model.initial_mean.expand(len(measured), -1)
+        return Inputs(measured[:, None], False, timeline, None, mean, is_single(time))
+
+    def _probe(self, inputs: Inputs) -> None:
+        """Check the model's contract on this call, and find out its structure."""
         if self.model.initial_mean.is_meta:
             self._structure = self._structure or Structure()
-        elif (found := probe(self.model, steps, self._needs_structure)) != self._structure:
-            self._structure = found
+            return
+        steps, doubts = probing.check_call(
+            self.model, inputs, self._points > 1, self._differentiated
+        )
+        for doubt in doubts:
+            failures.warn_once(self, doubt.partition(":")[0], doubt)
+        self._find_structure(steps)
 
     def _probe_without_inputs(self) -> None:
-        like, dt = self.model.initial_mean, self.model.dt
-        steps = [
-            Step(
-                like.new_full((), index, dtype=torch.int64),
-                like.new_full((1, 1, 1), index * dt),
-                like.new_full((1, 1, 1), dt),
-                None,
-            )
-            for index in range(2)
-        ]
-        try:
-            with own_settings(self.model):
-                self._probe(steps)
-        except (TypeError, AttributeError, IndexError):
-            # The model may need controls. It is probed on its first real step, where a true
-            # fault is raised again.
-            self._structure = None
+        require_supported(self.model)
+        if self.model.initial_mean.is_meta:
+            self._structure = self._structure or Structure()
+            return
+        steps = probing.default_steps(self.model)
+        with own_settings(self.model):
+            try:
+                self._find_structure(steps)
+            except (TypeError, AttributeError, IndexError, RuntimeError):
+                # The model may need controls, or a batch of one size. It is probed on its first
+                # real step, where a true fault is raised again.
+                self._structure = None
+            except ValueError:
+                probing.require_jacobians(self.model, steps[0])
+                raise
+
+    def _find_structure(self, steps: list[Step]) -> None:
+        found = probe(self.model, steps, self._needs_structure)
+        if self._structure is None:
+            message = probing.unweighted(self.model, steps[0], self._weighed_alone)
+            failures.warn_once(self, "unweighted", message)
+        if found != self._structure:
+            self._structure = found
+
+    @torch.no_grad()
+    def _check_precision(self, inputs: Inputs, history: Report) -> None:
+        if self.model.initial_mean.is_meta or is_traced():
+            return
+        if not failures.has_warned(self, "times"):
+            failures.warn_once(self, "times", precision.coarse_times(self.model, inputs))
+        if not failures.has_warned(self, "values"):
+            message = precision.coarse_values(self.model, inputs, history, self._rounding_gain)
+            failures.warn_once(self, "values", message)
+
+
+def _as(moment: Tensor, like: Tensor) -> Tensor:
+    """A float64 time in the model's type, on a device that may have no float64."""
+    return moment.to(like.dtype) if like.is_cpu else moment.to(like.dtype).to(like.device)
+
+
+def _is_checked(count: int) -> bool:
+    """Whether the precision is checked at this streamed step: early on, and then seldom."""
+    return count % 1024 == 0 or count in (2, 16)

@@ -14,6 +14,7 @@ from torchmbf.execution.inputs import Inputs, require_count
 from torchmbf.execution.keys import Keys
 from torchmbf.filters.driver import Context, Filter
 from torchmbf.filters.results import describe
+from torchmbf.linalg import Entries
 from torchmbf.messages.angles import wrap
 from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import Evidence, Gaussian, Prediction, condition, smooth
@@ -90,6 +91,10 @@ class EKF(_KalmanFilter):
         super().__init__(model)
         self.iterations = require_count("iterations", iterations)
 
+    @property
+    def _differentiated(self) -> Entries:
+        return tuple(range(self.model.state_size))
+
     def _predict(self, factor: Factor, belief: Gaussian) -> Prediction:
         return factor.linearize(belief.mean).predict(belief.root)
 
@@ -124,6 +129,14 @@ class UKF(_KalmanFilter):
                 f"beta must be at least alpha², or covariances may go indefinite: {beta=}"
             )
         self.alpha, self.beta, self.kappa = alpha, beta, kappa
+
+    @property
+    def _points(self) -> int:
+        return 2 * self.model.state_size + 1
+
+    @property
+    def _rounding_gain(self) -> float:
+        return max(1.0, self._reach**-2)
 
     @property
     def _reach(self) -> float:

@@ -8,6 +8,7 @@ from torchmbf import linalg as la
 from torchmbf.execution.history import Report
 from torchmbf.filters.driver import Context
 from torchmbf.filters.particle import ParticleFilter, describe_cloud, describe_innovation
+from torchmbf.linalg import Entries
 from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import Gaussian, condition, decouple, sample_part
 from torchmbf.messages.particles import Particles, equally_weighted, weigh
@@ -57,13 +58,18 @@ class RBPF(ParticleFilter):
         self.independent_noise = independent_noise
         self.share_covariance = share_covariance
 
+    @property
+    def _differentiated(self) -> Entries:
+        return self.model.linear
+
     def _start(self, prior: Gaussian, draws: Draws) -> Bank:
         values, root = sample_part(prior, self.model.nonlinear, self.num_particles, draws)
         return Bank(equally_weighted(values), root)
 
     def _recurse(self, predicted: Bank, context: Context) -> tuple[Bank, Report]:
         if not self.share_covariance:
-            transition, measurement = factors(self.model, context.transition.step, Structure())
+            step, seen = context.transition.step, context.observation.seen
+            transition, measurement = factors(self.model, step, Structure(), seen)
             context = context._replace(transition=transition, measurement=measurement)
         linear, angles = self.model.linear, self.model.state_angles
         (values, root), fit = self._update_linear(predicted, context)

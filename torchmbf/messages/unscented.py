@@ -11,8 +11,9 @@ from torchmbf.linalg import Entries
 from torchmbf.messages.angles import wrap
 from torchmbf.messages.gaussian import Gaussian, Prediction
 
-# No sigma point turns an angle further than this, so none passes round to the other side.
-_MAX_TURN = math.pi / 2
+# No sigma point turns an angle further than this, so none passes round to the other side. For an
+# angle that is wholly unknown, the centre and a pair then lie evenly round the circle.
+_MAX_TURN = math.tau / 3
 # The fraction of a standard deviation over which the rate of turn is measured.
 _TRIAL_STEP = 2.0**-10
 
@@ -34,7 +35,7 @@ def unscented(
     centre point leaves only non-negative weights, so the result cannot be indefinite.
 
     `spread` comes from `angular_spread`. A pair of points that would turn an angle by more than a
-    quarter turn is drawn in to that. Its secant is still exact for a linear function, and its
+    third of a turn is drawn in to that. Its secant is still exact for a linear function, and its
     weight grows as `1 − E[cos]` does, which keeps the means of sines and cosines.
     """
     columns = belief.root.mT * reach

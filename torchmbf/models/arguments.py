@@ -11,11 +11,15 @@ from torchmbf.linalg import Entries
 
 
 def common_type(values: Sequence[Any]) -> list[Tensor]:
-    """Tensors of one floating type: float64 if any tensor given has it, else torch's default."""
+    """Tensors of one floating type: float64 if any tensor given has it, else torch's default.
+
+    They are on the device of the first tensor that is not on the CPU, if there is one.
+    """
     tensors = [value for value in values if isinstance(value, Tensor)]
     floating = {tensor.dtype for tensor in tensors} & {torch.float32, torch.float64}
     dtype = max(floating, key=lambda kind: kind.itemsize, default=torch.get_default_dtype())
-    device = tensors[0].device if tensors else None
+    devices = [tensor.device for tensor in sorted(tensors, key=lambda tensor: tensor.is_cpu)]
+    device = devices[0] if devices else None
     return [torch.as_tensor(value, dtype=dtype, device=device) for value in values]
 
 

@@ -9,18 +9,23 @@ from torch import Tensor
 from torchmbf import linalg as la
 from torchmbf.linalg import Entries
 from torchmbf.messages.gaussian import Affine, Gaussian, Observation, Prediction, evidence
+from torchmbf.models.calling import call
 from torchmbf.models.model import Model
 from torchmbf.models.step import Step, batched, require_output
 from torchmbf.models.structure import Structure
 
 
 class Factor(NamedTuple):
-    """The transition or the measurement at one step, on points `[B, N, D]`."""
+    """The transition or the measurement at one step, on points `[B, N, D]`.
+
+    Where `seen` `[B, 1, P]` is 0 an output is missing, and it need not be finite.
+    """
 
     model: Model
     step: Step
     is_transition: bool
     structure: Structure
+    seen: Tensor | None = None
 
     def is_shared(self, free: Entries) -> bool:
         """Whether the Jacobian in these entries is the same for all particles."""
@@ -34,22 +39,18 @@ class Factor(NamedTuple):
 
     def mean(self, x: Tensor) -> Tensor:
         """The function's value."""
-        model = self.model
-        if self.is_transition:
-            value = require_output("transition", model.transition(x, self.step), x, x.shape[-1])
-        else:
-            value = require_output(
-                "observe", model.observe(x, self.step), x, model.observation_size
-            )
-        return la.arrange(value)
+        value = self._excuse(self._value(x))
+        if self.seen is None or not value.requires_grad:
+            return value
+        return _with_gradient_of(value, self._excuse(self._value(self._beside(x))))
 
     def jacobian(self, x: Tensor) -> Tensor:
         """The function's Jacobian."""
         model, size = self.model, x.shape[-1]
         if self.is_transition:
-            matrix = model.transition_jacobian(x, self.step)
+            matrix = call(model.transition_jacobian, x, self.step)
             return batched("transition_jacobian", matrix, x, size, size)
-        matrix = model.observation_jacobian(x, self.step)
+        matrix = call(model.observation_jacobian, x, self.step)
         return batched("observation_jacobian", matrix, x, model.observation_size, size)
 
     def noise(self, x: Tensor) -> Tensor:
@@ -65,7 +66,15 @@ class Factor(NamedTuple):
 
     def linearize(self, x: Tensor) -> Affine:
         """The first-order expansion at `x`, in all entries."""
-        return Affine(self.mean(x), la.arrange(self.jacobian(x)), self.noise(x))
+        if self.seen is None:
+            return Affine(self.mean(x), la.arrange(self.jacobian(x)), self.noise(x))
+        here, beside = self.jacobian(x), self.jacobian(self._beside(x))
+        singular = ~(here.detach().sum((-2, -1), keepdim=True).abs() < torch.inf)
+        beside = torch.where(singular & (self.seen == 0)[..., None], 0, beside)
+        jacobian = torch.where(singular, beside, here.detach())
+        if beside.requires_grad:
+            jacobian = _with_gradient_of(jacobian, beside)
+        return Affine(self.mean(x), la.arrange(jacobian), self.noise(x))
 
     def given_particles(self, x: Tensor, free: Entries = ()) -> tuple[Affine, Tensor]:
         """The factor at each particle, as an affine function of the entries `free`.
@@ -80,20 +89,55 @@ class Factor(NamedTuple):
             return la.arrange(la.take_columns(self.jacobian(points), free))
 
         def evaluate(points: Tensor) -> list[Tensor]:
-            parts = [self.mean(points), self.noise(points)]
+            parts = [self._value(points), self.noise(points)]
             return [*parts, slope(points)] if free and not shared else parts
 
-        (value, noise, *slopes), log_valid = _where_finite(evaluate, x)
+        def excuse(parts: list[Tensor]) -> list[Tensor]:
+            return [self._excuse(parts[0]), parts[1], *map(self._excuse, parts[2:])]
+
+        if self.seen is None:
+            (value, noise, *slopes), log_valid = _where_finite(evaluate, x)
+        else:
+            (value, noise, *slopes), log_valid = _where_excused(evaluate, x, excuse, self._beside)
         if not free:
             slopes = [x.new_zeros(1, 1, size, 0)]
         elif shared:
             slopes = [slope(_valid_particle(x, log_valid).detach())]
         return Affine(value, slopes[0], noise), log_valid
 
+    def _value(self, x: Tensor) -> Tensor:
+        model = self.model
+        if self.is_transition:
+            name, value, size = "transition", call(model.transition, x, self.step), x.shape[-1]
+        else:
+            name, value, size = "observe", call(model.observe, x, self.step), model.observation_size
+        return la.arrange(require_output(name, value, x, size))
 
-def factors(model: Model, step: Step, structure: Structure) -> tuple[Factor, Factor]:
+    def _beside(self, x: Tensor) -> Tensor:
+        """The points at which to differentiate: a rounding error away, if an output is missing.
+
+        A backward pass spreads one output's infinite slope to all the others, as 0·∞. Such slopes
+        lie at single points, as where the state is exactly on a landmark.
+        """
+        assert self.seen is not None
+        info = torch.finfo(x.dtype)
+        # Beside zero, the fourth power of the distance must not underflow.
+        distance = x.detach().abs() * info.eps + info.tiny**0.25
+        return x + distance * (1 - self.seen.amin(-1, keepdim=True))
+
+    def _excuse(self, rows: Tensor) -> Tensor:
+        """Put zeros where the value or the Jacobian of a missing output is not finite."""
+        if self.seen is None:
+            return rows
+        seen = self.seen if rows.dim() == 3 else self.seen[..., None]
+        return la.arrange(torch.where((seen != 0) | (rows.abs() < torch.inf), rows, 0))
+
+
+def factors(
+    model: Model, step: Step, structure: Structure, seen: Tensor | None = None
+) -> tuple[Factor, Factor]:
     """The transition and the measurement."""
-    return Factor(model, step, True, structure), Factor(model, step, False, structure)
+    return Factor(model, step, True, structure), Factor(model, step, False, structure, seen)
 
 
 class Fit(NamedTuple):
@@ -123,7 +167,7 @@ def measure(
         return Fit(log_density + log_valid, expected, log_valid)
 
     def evaluate(points: Tensor) -> list[Tensor]:
-        law = model.likelihood(points, measurement.step)
+        law = call(model.likelihood, points, measurement.step)
         value, seen = observation.value, observation.seen
         if seen is not None:
             # 1 lies in the support of more distributions than 0 does.
@@ -157,18 +201,53 @@ def log_likelihood(
 def _where_finite(
     evaluate: Callable[[Tensor], list[Tensor]], x: Tensor
 ) -> tuple[list[Tensor], Tensor]:
+    """The results, and log-weights that drop the points where they are not finite."""
     results = evaluate(x)
+    valid, log_valid = _finite(results)
+    if any(result.requires_grad for result in results):
+        # Masking a NaN result would still leave NaN in the gradient: it must not be computed.
+        stand_in = _valid_particle(x, log_valid).detach()
+        return evaluate(torch.where(valid[..., None], x, stand_in)), log_valid
+    return _zero_invalid(results, valid), log_valid
+
+
+def _where_excused(
+    evaluate: Callable[[Tensor], list[Tensor]],
+    x: Tensor,
+    excuse: Callable[[list[Tensor]], list[Tensor]],
+    beside: Callable[[Tensor], Tensor],
+) -> tuple[list[Tensor], Tensor]:
+    """Like `_where_finite`, but a point stays if `excuse` removes all that is not finite there.
+
+    No gradient passes through such a point.
+    """
+    raw = evaluate(x)
+    results = excuse(raw)
+    valid, log_valid = _finite(results)
+    results = _zero_invalid(results, valid)
+    if not any(result.requires_grad for result in results):
+        return results, log_valid
+    finite, log_finite = _finite(raw)
+    stand_in = _valid_particle(x, log_finite).detach()
+    again = excuse(evaluate(beside(torch.where(finite[..., None], x, stand_in))))
+    return list(map(_with_gradient_of, results, _zero_invalid(again, finite))), log_valid
+
+
+def _with_gradient_of(value: Tensor, other: Tensor) -> Tensor:
+    return value.detach() + (other - other.detach())
+
+
+def _zero_invalid(results: list[Tensor], valid: Tensor) -> list[Tensor]:
+    return [la.zero_invalid(r, valid) if r.shape[1] > 1 else r for r in results]
+
+
+def _finite(results: list[Tensor]) -> tuple[Tensor, Tensor]:
     total = results[0].detach().sum(-1)
     for result in results[1:]:
         if result.shape[1] > 1:
             total = total + result.detach().sum((-2, -1))
     valid = total.abs() < torch.inf
-    log_valid = torch.zeros_like(total).masked_fill_(~valid, -torch.inf)
-    if any(result.requires_grad for result in results):
-        # Masking a NaN result would still leave NaN in the gradient: it must not be computed.
-        stand_in = _valid_particle(x, log_valid).detach()
-        return evaluate(torch.where(valid[..., None], x, stand_in)), log_valid
-    return [la.zero_invalid(r, valid) if r.shape[1] > 1 else r for r in results], log_valid
+    return valid, torch.zeros_like(total).masked_fill_(~valid, -torch.inf)
 
 
 def _valid_particle(x: Tensor, log_valid: Tensor) -> Tensor:

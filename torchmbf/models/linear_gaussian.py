@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -58,7 +59,7 @@ class LinearGaussian(Model):
         super().__init__(
             moves.new_zeros(size) if initial_mean is None else initial_mean,
             eye[:size, :size] if initial_cov is None else initial_cov,
-            0.1 * eye[:size, :size] if process_cov is None else process_cov,
+            (0.1 * np.eye(size)).tolist() if process_cov is None else process_cov,
             eye[:outputs, :outputs] if observation_cov is None else observation_cov,
             linear=range((size + 1) // 2, size) if linear is None else linear,
             state_names=state_names,
@@ -69,7 +70,8 @@ class LinearGaussian(Model):
         require_shape(
             "observation_cov", self.observation_cov, {"rows": outputs, "columns": outputs}
         )
-        self.to(torch.promote_types(moves.dtype, self.initial_mean.dtype))
+        device = self.initial_mean.device if moves.is_cpu else moves.device
+        self.to(device, torch.promote_types(moves.dtype, self.initial_mean.dtype))
         self._constant("transition_matrix", transition_matrix, "free", unit=0.1)
         self._constant("observation_matrix", observation_matrix, "free", unit=0.1)
         if control_matrix is None:

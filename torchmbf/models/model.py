@@ -3,7 +3,7 @@
 import copy
 import operator
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import torch
@@ -19,9 +19,11 @@ from torchmbf.models.arguments import (
     checked_partition,
     common_type,
 )
+from torchmbf.models.calling import call
 from torchmbf.models.constants import constant
 from torchmbf.models.covariance import checked_root
 from torchmbf.models.derivatives import jacobian
+from torchmbf.models.given import Given, exact, holder, restore
 from torchmbf.models.simulation import Simulation, simulate
 from torchmbf.models.step import Step, batched, require_shape
 
@@ -76,7 +78,7 @@ class Model(nn.Module):
         if observation_cov is None:
             if observation_names is None or not self._overrides("likelihood"):
                 raise ValueError("give observation_cov, or a likelihood and observation_names")
-            observation_cov = torch.eye(len(observation_names))
+            observation_cov = _identity_beside(initial_mean, len(observation_names))
         given = [initial_mean, initial_cov, process_cov, observation_cov]
         mean, *covariances = common_type(given)
         if mean.dim() != 1 or len(mean) == 0:
@@ -87,14 +89,20 @@ class Model(nn.Module):
         self.state_size = size = len(mean)
         self._forms: dict[str, tuple[str, float]] = {}
         self._row_scales: dict[str, tuple[str, ...]] = {}
-        self._constant("initial_mean", initial_mean, "free", dtype=mean.dtype)
+        self._given: dict[str, Given] = {}
+        self._constant("initial_mean", initial_mean, "free", like=mean)
         for name, cov, source in zip(_COVARIANCES, covariances, given[1:], strict=True):
             learn = isinstance(source, nn.Parameter)
             if name == "initial_cov" and state_names is not None and len(state_names) == len(cov):
                 require_shape("initial_mean", mean, {"states": len(cov)})
             rows = None if name == "observation_cov" else size
             root = checked_root(name, cov.detach() if learn else cov, rows)
-            self._constant(f"_{name}_root", root, "full", dtype=mean.dtype)
+            self._constant(f"_{name}_root", root, "full")
+            if not (root.is_meta or root.requires_grad):
+                # A matrix that is singular in float32 would gain a rank of rounding in float64.
+                rounded = getattr(source, "dtype", None) == torch.float32
+                if not rounded or (torch.equal(root, root.tril()) and root.diagonal().all()):
+                    self._given[f"_{name}_root"] = Given(root.cpu(), exact(source), True)
             if learn:
                 self.learn(name)
         self.observation_size = outputs = len(covariances[-1])
@@ -138,6 +146,15 @@ class Model(nn.Module):
         replica.__setstate__(copy.deepcopy(state, memo))
         return replica
 
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        before = {name: getattr(holder(self, name), "dtype", None) for name in self._given}
+        super()._apply(fn, recurse)
+        for name, given in self._given.items():
+            value = holder(self, name)
+            if value is not None and before[name] != value.dtype == torch.float64:
+                restore(value, given)
+        return self
+
     def transition(self, x: Tensor, step: Step) -> Tensor:
         """The mean of the next state: `[..., D]` to `[..., D]`."""
         raise NotImplementedError(f"{type(self).__name__} must define transition(x, step)")
@@ -148,11 +165,11 @@ class Model(nn.Module):
 
     def transition_jacobian(self, x: Tensor, step: Step) -> Tensor:
         """`[B, N, D]` to `[B, N, D, D]`. It is derived; override it in closed form for speed."""
-        return jacobian(lambda points: self.transition(points, step), x, self.state_size)
+        return jacobian(lambda points: call(self.transition, points, step), x, self.state_size)
 
     def observation_jacobian(self, x: Tensor, step: Step) -> Tensor:
         """`[B, N, D]` to `[B, N, P, D]`. It is derived; override it in closed form for speed."""
-        return jacobian(lambda points: self.observe(points, step), x, self.observation_size)
+        return jacobian(lambda points: call(self.observe, points, step), x, self.observation_size)
 
     def process_noise(self, x: Tensor, step: Step) -> Tensor:
         """The covariance of `w`, `[..., D, D]`; by default from `process_cov`.
@@ -261,21 +278,26 @@ class Model(nn.Module):
         value: Any,
         form: str = "positive",
         unit: float = 1.0,
-        dtype: torch.dtype | None = None,
+        like: Tensor | None = None,
     ) -> None:
         """Register a value that is frozen until `learn` gives it this form."""
-        tensor = torch.as_tensor(value, dtype=dtype or self.initial_mean.dtype)
+        like = self.initial_mean if like is None else like
+        tensor = torch.as_tensor(value, dtype=like.dtype, device=like.device)
         if not tensor.is_meta and not tensor.isfinite().all():
             raise ValueError(f"{name} must be finite")
         if form == "positive" and not tensor.is_meta and (tensor < 0).any():
             raise ValueError(f"{name} must not be negative; got {value}")
         self._forms[name] = (form, unit)
-        if isinstance(value, nn.Parameter) and value.dtype == tensor.dtype:
+        if isinstance(value, nn.Parameter) and tensor is value:
             self.register_parameter(name, value)
         elif tensor.requires_grad:
             self.register_buffer(name, tensor)
         else:
             self.register_parameter(name, nn.Parameter(tensor.clone(), requires_grad=False))
+            if not tensor.is_meta and not torch.equal(
+                precise := exact(value), exact(tensor.float())
+            ):
+                self._given[name] = Given(tensor.cpu().float().clone(), precise)
 
     def _deviations(self, covariance: str, rows: Sequence[str], **values: Any) -> None:
         """Scale the rows of a covariance's root by named constants, so each can be learned."""
@@ -293,7 +315,7 @@ class Model(nn.Module):
 
     def _process_root(self, x: Tensor, step: Step) -> Tensor:
         if self._overrides("process_noise"):
-            cov = self.process_noise(x, step)
+            cov = call(self.process_noise, x, step)
             return la.cholesky(batched("process_noise", cov, x, self.state_size, self.state_size))
         return self._over_interval(self._root("process_cov"), step.dt[..., None])
 
@@ -303,7 +325,7 @@ class Model(nn.Module):
 
     def _observation_root(self, x: Tensor, step: Step) -> Tensor:
         if self._overrides("observation_noise"):
-            cov, size = self.observation_noise(step), self.observation_size
+            cov, size = call(self.observation_noise, step), self.observation_size
             return la.cholesky(batched("observation_noise", cov, x, size, size))
         return self._root("observation_cov")
 
@@ -321,6 +343,10 @@ class Model(nn.Module):
             raise ValueError(f"{type(self).__name__} has no parameter {name!r}; it has {choices}")
         owner, _, attribute = name.rpartition(".")
         return self.get_submodule(owner), f"_{name}_root" if name in _COVARIANCES else attribute
+
+
+def _identity_beside(value: Any, size: int) -> Tensor:
+    return torch.eye(size, device=value.device if isinstance(value, Tensor) else None)
 
 
 def _public_name(path: str) -> str:

@@ -1,5 +1,6 @@
 """Constant-velocity motion, which the tracking models share."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,6 +21,6 @@ class ConstantVelocity(Model):
         return la.block([[eye], [eye * step.dt[..., None], eye]])
 
 
-def per_axis(pattern: list[list[float]], axes: int) -> Tensor:
+def per_axis(pattern: list[list[float]], axes: int) -> list[list[float]]:
     """The covariance in which each axis has this 2×2 pattern over its velocity and position."""
-    return torch.kron(torch.tensor(pattern), torch.eye(axes))
+    return np.kron(pattern, np.eye(axes)).tolist()

@@ -9,6 +9,7 @@ from torch.distributions import Distribution, StudentT
 
 from torchmbf import linalg as la
 from torchmbf.models.arguments import common_type
+from torchmbf.models.given import exact
 from torchmbf.models.motion import ConstantVelocity, per_axis
 from torchmbf.models.step import Step
 
@@ -66,15 +67,15 @@ class RssTracking(ConstantVelocity):
         places = common_type([sensors])[0]
         if places.dim() != 2 or places.shape[1] not in (2, 3) or len(places) == 0:
             raise ValueError(f"sensors must be [P, 2] or [P, 3], but has shape {[*places.shape]}")
-        low, high = places[:, :2].detach().aminmax(dim=0)
+        low, high = exact(sensors)[:, :2].aminmax(dim=0)
         centre = ((low + high) / 2).tolist() if initial_position is None else initial_position
         if position_std is None and (low == high).all():
             raise ValueError("the receivers span no area to take a prior from; give position_std")
         if degrees_of_freedom is not None and not degrees_of_freedom > 0:
             raise ValueError(f"degrees_of_freedom must be positive; got {degrees_of_freedom}")
         super().__init__(
-            places.new_tensor([0.0, 0.0, *centre]),
-            torch.eye(4),
+            [0.0, 0.0, *map(float, centre)],
+            torch.eye(4, dtype=places.dtype, device=places.device),
             per_axis([[1.0, 1 / 2], [1 / 2, 1 / 3]], 2),
             torch.eye(len(places)),
             linear=[0, 1],
@@ -86,7 +87,7 @@ class RssTracking(ConstantVelocity):
             steps=steps,
         )
         self.min_distance = min_distance
-        self._constant("sensors", places, "free")
+        self._constant("sensors", sensors, "free")
         self._constant("offset", self._for_each("offset", offset), "free", unit=5.0)
         self._constant("exponent", exponent)
         self._constant("height", height, "free")
@@ -133,7 +134,7 @@ class RssTracking(ConstantVelocity):
         return la.squared_distances(x[..., 2:], self.sensors[:, :2], vertical)
 
     def _for_each(self, name: str, value: float | Sequence[float]) -> Tensor:
-        values = common_type([value, self.initial_mean])[0]
+        values = value if isinstance(value, Tensor) else exact(value)
         if values.shape not in ((), (self.observation_size,)):
             raise ValueError(f"{name} must be one value or {self.observation_size}; got {value}")
         return values.expand(self.observation_size)

@@ -67,11 +67,12 @@ class SensorNetwork(ConstantVelocity):
         axes = 2 * num_targets
         self.num_targets, self.grid, self.spacing = num_targets, grid, side / (grid - 1)
         self.min_distance, self.max_velocity = min_distance, max_velocity
-        centres = self._place(torch.arange(num_targets) * (squares // num_targets), 0.5)
+        order = torch.arange(num_targets, dtype=torch.float64, device="cpu")
+        centres = self._place(order * (squares // num_targets), 0.5)
         pairs = [(2 * target, 2 * target + 1) for target in range(num_targets)]
         labels = [f"{axis}{target + 1}" for target in range(num_targets) for axis in "xy"]
         super().__init__(
-            torch.cat([torch.zeros(axes), centres]),
+            [0.0] * axes + centres.tolist(),
             torch.eye(2 * axes),
             per_axis([[1.0, 0.5], [0.5, 0.25]], axes),
             torch.eye(grid**2),
@@ -83,7 +84,7 @@ class SensorNetwork(ConstantVelocity):
             dt=dt,
             steps=steps,
         )
-        ticks = torch.linspace(0, side, grid)
+        ticks = torch.linspace(0, side, grid, dtype=torch.float64, device="cpu")
         self._constant("sensors", torch.cartesian_prod(ticks, ticks).flip(-1), "free")
         self._constant("power", power)
         self._constant("reference_distance", reference_distance)

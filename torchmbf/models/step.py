@@ -7,6 +7,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchmbf.models.devices import clock_device, require_working_type
+
+SHAPES = (
+    "States are [B, N, D], for N points in each of B runs: index them as x[..., i:j], and give a "
+    "parameter for each run the shape [B, 1, K]"
+)
+
+
+class CallError(ValueError, TypeError):
+    """A model's method does not fit what it was called with; with other inputs it might."""
+
 
 class Step(NamedTuple):
     """The current step. Every field broadcasts against the state `x`.
@@ -29,10 +40,11 @@ def convert(name: str, value: Any, like: Tensor, dtype: torch.dtype | None = Non
     if not isinstance(value, Tensor):
         try:
             array = np.ma.filled(np.ma.asarray(value) + 0.0, np.nan)
-            value = torch.tensor(np.ascontiguousarray(array).reshape(array.shape))
+            value = torch.tensor(np.ascontiguousarray(array).reshape(array.shape), device="cpu")
         except (TypeError, ValueError, RuntimeError) as error:
             raise TypeError(f"{name} must be a tensor or an array of numbers: {error}") from None
-        value = value.to(like.device)
+        if not value.is_complex():
+            value = value.to(dtype or like.dtype).to(like.device)
     if value.is_complex():
         raise TypeError(f"{name} must be real; give the real and imaginary parts as two entries")
     if value.device != like.device:
@@ -40,6 +52,15 @@ def convert(name: str, value: Any, like: Tensor, dtype: torch.dtype | None = Non
             f"{name} is on {value.device} but the model is on {like.device}; move one with .to()"
         )
     return value.to(dtype or like.dtype)
+
+
+def convert_clock(name: str, value: Any, like: Tensor) -> Tensor:
+    """Times or counts in float64, on the device that keeps them. They may come from the CPU."""
+    device = clock_device(like)
+    if isinstance(value, Tensor) and (value.is_cpu or value.device == like.device):
+        value = value.to(device)
+    beside = like if device == like.device else torch.empty(0, device=device)
+    return convert(name, value, beside, torch.float64)
 
 
 def require_shape(name: str, value: Tensor, axes: dict[str, int | None]) -> None:
@@ -57,9 +78,9 @@ def require_output(name: str, value: Tensor, x: Tensor, size: int) -> Tensor:
     if not isinstance(value, Tensor):
         raise TypeError(f"{name} must return a tensor, but returned {type(value).__name__}")
     if value.shape != (*x.shape[:-1], size):
-        raise ValueError(
+        raise CallError(
             f"{name} must map states of shape {list(x.shape)} to {[*x.shape[:-1], size]}, "
-            f"but returned {list(value.shape)}"
+            f"but returned {list(value.shape)}. {SHAPES}"
         )
     if value.dtype != x.dtype:
         raise TypeError(
@@ -74,9 +95,9 @@ def batched(name: str, matrix: Tensor, x: Tensor, rows: int, columns: int) -> Te
     shape = (1,) * (4 - matrix.dim()) + tuple(matrix.shape)
     fits = shape[0] in (1, x.shape[0]) and shape[1] in (1, x.shape[1])
     if not fits or shape[2:] != (rows, columns):
-        raise ValueError(
+        raise CallError(
             f"{name} must return [..., {rows}, {columns}] for states of shape {list(x.shape)}, "
-            f"but returned {list(matrix.shape)}"
+            f"but returned {list(matrix.shape)}. A matrix for each run is [B, 1, {rows}, {columns}]"
         )
     return matrix if matrix.dim() == 4 else matrix.view(shape)
 
@@ -131,15 +152,16 @@ def make_timeline(
 
     A run's last step repeats the interval before it. Padding repeats the run's last step.
     """
+    require_working_type(like)
     runs, steps = shape
-    index = torch.arange(steps, device=like.device)[None]
-    last = index[:, -1:] if lengths is None else lengths[:, None] - 1
+    index = torch.arange(steps, device=clock_device(like))[None]
+    last = index[:, -1:] if lengths is None else lengths.to(index.device)[:, None] - 1
     if times is None:
         times = index.double() * default_dt
         dt = torch.full_like(times, default_dt)
     else:
         # Intervals are taken in float64, so Unix times keep their precision in a float32 model.
-        times = convert("times", times, like, torch.float64)
+        times = convert_clock("times", times, like)
         axes = {"runs": runs, "steps": steps} if times.dim() > 1 else {"steps": steps}
         require_shape("times", times, dict(axes))
         times = times.expand(runs if times.dim() > 1 else len(last), steps)
@@ -150,11 +172,12 @@ def make_timeline(
         dt = gaps.gather(1, (index + 1).minimum(last).expand_as(times))
         dt = dt.masked_fill(last == 0, default_dt)
 
+    index, last = index.to(like.device), last.to(like.device)
     if controls is not None:
         controls = convert("controls", controls, like)
         require_shape("controls", controls, {"runs": runs, "steps": steps, "inputs": None})
         controls = controls.gather(1, index.minimum(last)[..., None].expand_as(controls))
         refuse(~controls.isfinite(), "controls", "is not finite")
         controls = controls[:, :, None]
-    time, dt = (x.to(like.dtype)[..., None, None] for x in (times, dt))
+    time, dt = (x.to(like.dtype).to(like.device)[..., None, None] for x in (times, dt))
     return Timeline(index, time, dt, controls)

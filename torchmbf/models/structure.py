@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 from torch.nn.utils import parametrize
 
+from torchmbf.linalg import Entries
+from torchmbf.models.calling import call
 from torchmbf.models.covariance import check_noise
-from torchmbf.models.dependence import branches, depends_on
+from torchmbf.models.dependence import branches, depends_on, reads
 from torchmbf.models.learning import learned_form
 from torchmbf.models.model import Model
 from torchmbf.models.step import Step, batched, require_output
@@ -39,6 +41,18 @@ def probe(model: Model, steps: list[Step], linear: bool) -> Structure:
     return structure._replace(diagonal_noise=_has_diagonal_noise(model))
 
 
+@torch.no_grad()
+def is_unmeasured(model: Model, step: Step, entries: Entries) -> bool:
+    """Whether a Gaussian measurement does not depend on these entries, at this or any step."""
+    points, moved = (x.expand(_runs(step), -1, -1) for x in _points(model, entries))
+    observe = _at(model.observe, step)
+    if not torch.equal(observe(points), observe(moved)):
+        return False
+    if not reads(model.observe, points, step, Step._fields):
+        return True
+    return not (branches(observe, points) or depends_on(observe, points, entries))
+
+
 def _runs(step: Step) -> int:
     return max(len(field) for field in step[1:] if field is not None)
 
@@ -56,10 +70,10 @@ def _has_diagonal_noise(model: Model) -> bool:
 
 def _probe_step(model: Model, step: Step) -> Structure:
     runs = _runs(step)
-    points, moved = (x.expand(runs, -1, -1) for x in _points(model))
+    points, moved = (x.expand(runs, -1, -1) for x in _points(model, model.linear))
     shared_transition = _probe_function(model, "transition", points, moved, step)
     if model._overrides("process_noise"):
-        here, there = model.process_noise(points, step), model.process_noise(moved, step)
+        here, there = (call(model.process_noise, x, step) for x in (points, moved))
         _check_unchanged(model, "process_noise", here, there)
     if model._gaussian:
         shared = _probe_function(model, "observe", points, moved, step)
@@ -69,14 +83,14 @@ def _probe_step(model: Model, step: Step) -> Structure:
     with torch.random.fork_rng([points.device] if points.is_cuda else []):
         # A distribution cannot be sampled at a point where the model is not defined.
         centre = model.initial_mean.expand(runs, 1, -1)
-        example = model.likelihood(centre, step).sample()
-    here, there = (model.likelihood(x, step).log_prob(example) for x in (points, moved))
+        example = call(model.likelihood, centre, step).sample()
+    here, there = (call(model.likelihood, x, step).log_prob(example) for x in (points, moved))
     _check_unchanged(model, "likelihood", here, there)
     return Structure(shared_transition, True, True)
 
 
-def _points(model: Model) -> tuple[Tensor, Tensor]:
-    """Points `[1, K, D]`, and the same points with other values in the linear entries."""
+def _points(model: Model, entries: Entries) -> tuple[Tensor, Tensor]:
+    """Points `[1, K, D]`, and the same points with other values in these entries."""
     mean = model.initial_mean
     deviation = model.initial_cov.diagonal().sqrt()
     deviation = torch.where(deviation > 0, deviation, mean.abs() + (mean == 0))
@@ -86,12 +100,12 @@ def _points(model: Model) -> tuple[Tensor, Tensor]:
     around_zero = noise[:, 1::2] * (mean.abs() + deviation)
     points, others = torch.cat([around_mean, around_zero], 1)[:, None]
     moved = points.clone()
-    moved[..., model.linear] = others[..., model.linear]
+    moved[..., entries] = others[..., entries]
     return points, moved
 
 
 def _at(method: Callable[[Tensor, Step], Tensor], step: Step) -> Callable[[Tensor], Tensor]:
-    return lambda x: method(x, step)
+    return lambda x: call(method, x, step)
 
 
 def _probe_function(model: Model, name: str, points: Tensor, moved: Tensor, step: Step) -> bool:

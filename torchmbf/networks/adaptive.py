@@ -27,6 +27,7 @@ from torchmbf.messages.gaussian import (
 from torchmbf.messages.particles import Particles
 from torchmbf.messages.resampling import resample
 from torchmbf.messages.unscented import angular_spread, unscented
+from torchmbf.models.devices import has_float64
 from torchmbf.models.factors import Factor
 
 # Each pair is the range over which a reason to use particles goes from none to full.
@@ -91,6 +92,10 @@ class AdaptiveDBF(ParticleFilter):
         return self._move(chosen, kernel, context.transition), report
 
     @property
+    def _differentiated(self) -> Entries:
+        return tuple(range(self.model.state_size))
+
+    @property
     def _drawn(self) -> Entries:
         return self.model.nonlinear or (0,)
 
@@ -113,7 +118,8 @@ class AdaptiveDBF(ParticleFilter):
         if weights.shape[1] < self.num_particles:
             # The prior is the widest belief, so the gaps between its particles matter most.
             log_weights = log_weights - math.log(self.num_particles)
-            draws = EvenDraws(draws.split(1).keys, draws.dtype)
+            if has_float64(weights.device):
+                draws = EvenDraws(draws.split(1).keys, draws.dtype)
         points, root = sample_part(mixture, self._drawn, self.num_particles, draws)
         root = la.triangularize(rules.pool(root, weights))
         exact, log_valid = measurement.given_particles(points, self._free)

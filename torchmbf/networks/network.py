@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torchmbf import linalg as la
 from torchmbf.execution.history import Report
 from torchmbf.filters.driver import Context, Filter
+from torchmbf.linalg import Entries
 from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import Gaussian
 from torchmbf.models.model import Model
@@ -80,6 +81,13 @@ class Network(Filter):
     @property
     def _points(self) -> int:
         return sum(node._points for node in self._parts()[0].values())
+
+    @property
+    def _differentiated(self) -> Entries:
+        kalman = [node for node in self._parts()[0].values() if node._is_kalman]
+        if all(node.plug_in for node in kalman):
+            return tuple(sorted({entry for node in kalman for entry in node.entries}))
+        return tuple(range(self.model.state_size))
 
     def _parts(self) -> tuple[dict[str, Any], list[Any]]:
         return dict(self.nodes.items()), list(self.exchanges)

@@ -28,9 +28,10 @@ class _Dual(Network):
         if not model.nonlinear:
             name = type(self).__name__
             raise ValueError(f"{name} needs a nonlinear entry, but all are in linear; use EKF")
+        self._weighed_alone = tuple(self._particle_blocks(model))
         nodes = {
             "kalman": self._kalman_node(model),
-            "particle": _shared_out(self._particle_blocks(model), num_particles, resampler),
+            "particle": _shared_out(self._weighed_alone, num_particles, resampler),
         }
         exchanges = [
             KalmanToParticles("kalman", "particle"),
@@ -110,7 +111,8 @@ class MPF(Network):
     def __init__(
         self, model: Model, num_particles: int = 100, *, resampler: Resampler | None = None
     ) -> None:
-        super().__init__(model, {"particle": _shared_out(_blocks(model), num_particles, resampler)})
+        self._weighed_alone = blocks = tuple(_blocks(model))
+        super().__init__(model, {"particle": _shared_out(blocks, num_particles, resampler)})
         self._num_particles = num_particles
 
     @property

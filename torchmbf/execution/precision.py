@@ -1,0 +1,186 @@
+"""Telling the user when the working type is too coarse for a call's numbers.
+
+Each check looks at a few steps only, so its cost does not grow with the length of the call.
+"""
+
+from contextlib import suppress
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmbf.execution.history import Report
+from torchmbf.execution.inputs import Inputs
+from torchmbf.models.calling import call
+from torchmbf.models.dependence import reads
+from torchmbf.models.model import Model
+from torchmbf.models.step import Step
+
+_SAMPLED_STEPS = 8
+# Rounding is too coarse from these fractions of a standard deviation and of an interval.
+_OF_DEVIATION, _OF_INTERVAL = 0.25, 0.05
+# A prior is worse than a mean of its size: the first updates subtract nearly equal variances.
+_PRIOR_WEIGHT = 4.0
+
+
+def coarse_times(model: Model, inputs: Inputs) -> str | None:
+    """What to say if the times as given, or `step.time`, cannot tell the steps apart."""
+    time = inputs.timeline.time
+    steps, single = time.shape[1], torch.finfo(torch.float32).eps
+    rounded = inputs.rounded_times and steps > 1  # a single time gives no interval
+    if not (inputs.rounded_times or time.dtype == torch.float32):
+        return None
+    largest = float(time[:, :: max(steps - 1, 1)].abs().max())
+    interval = float(inputs.timeline.dt.mean()) or model.dt
+    if single * largest <= _OF_INTERVAL * interval:
+        return None
+    problem = (
+        f"float32 holds times near {largest:.4g} only to about {single * largest:.2g}, but the "
+        f"steps are {interval:.2g} apart"
+    )
+    given = (
+        f"the times are given in float32, and {problem}; keep them in float64 from their source on"
+    )
+    if rounded:
+        return given
+    methods: list[Any] = [model.transition, model.observe if model._gaussian else model.likelihood]
+    if model._overrides("process_noise"):
+        methods.append(model.process_noise)
+    if model._overrides("observation_noise"):
+        methods.append(lambda x, step: model.observation_noise(step))
+    x, step = inputs.initial_mean[:, None], inputs.step_at(0)
+    if not any(reads(method, x, step, ["time"]) for method in methods):
+        return None
+    if inputs.rounded_times:
+        return given
+    return (
+        f"the model reads step.time, and {problem}; subtract the first time from all, or convert "
+        "the model with .double()"
+    )
+
+
+def coarse_values(model: Model, inputs: Inputs, history: Report, gain: float) -> str | None:
+    """What to say if rounding is not small beside a measurement's or the state's uncertainty.
+
+    `gain` is the factor by which the filter magnifies the rounding of the state.
+    """
+    steps = inputs.observations.shape[1]
+    stride = -(-steps // _SAMPLED_STEPS)
+    sampled = slice((steps - 1) % stride, None, stride)
+    measured, mean = inputs.observations[:, sampled], history["mean"][:, sampled]
+    threshold = _OF_DEVIATION / torch.finfo(mean.dtype).eps
+    step, x = inputs.step_at(0), history["mean"][:, :1]
+    noise = _measurement_deviation(model, x, step)
+    if (place := _persistent(measured.abs() > threshold * noise)) is not None:
+        name = (model.observation_names or range(model.observation_size))[place[2]]
+        deviation = noise.expand_as(measured)[place]
+        return _too_large(f"measurement entry {name}", measured[place], deviation)
+
+    reported = _state_deviation(history, sampled, noise)
+    if reported is None:
+        resolved = _resolved(model, x, step, noise, measured)
+        deviation = _at_least(history, sampled, resolved, model, x, step)
+    else:
+        deviation = reported
+    if (place := _persistent(mean.abs() * gain > threshold * deviation)) is not None:
+        entry = f"state entry {model.state_names[place[2]]}"
+        message = _too_large(entry, mean[place], deviation.expand_as(mean)[place])
+        if gain > 1:
+            message += f". Sigma points this close magnify rounding {gain:.2g} times: raise alpha"
+        return message
+
+    prior = model._root("initial_cov")[0, 0].square().sum(-1).sqrt()
+    if not (_PRIOR_WEIGHT * prior > threshold * deviation).any():
+        return None
+    # An uncertainty that shrinks slowly does no harm, so it is the first steps that count.
+    early = _state_deviation(history, slice(model.state_size + 1), noise)
+    early = deviation if early is None else early
+    vague = (_PRIOR_WEIGHT * prior > threshold * early).nonzero().tolist()
+    if not vague:
+        return None
+    index = vague[0][2]
+    return (
+        f"{_name(mean)} cannot narrow state entry {model.state_names[index]} from a prior standard "
+        f"deviation of {prior[index]:.2g} to {early[tuple(vague[0])]:.2g}, so covariances may be "
+        f"wrong; {_widen(mean)}give it a smaller initial_cov"
+    )
+
+
+def _measurement_deviation(model: Model, x: Tensor, step: Step) -> Tensor:
+    """The noise's standard deviation `[B or 1, 1, P]`; infinite where there is none to go by."""
+    if model._gaussian:
+        return _positive(model._observation_root(x, step).square().sum(-1).sqrt())
+    with suppress(NotImplementedError, AttributeError):
+        shape = (len(x), 1, model.observation_size)
+        return _positive(call(model.likelihood, x, step).stddev.expand(shape))
+    return x.new_full((1, 1, model.observation_size), torch.inf)
+
+
+def _state_deviation(history: Report, steps: slice, noise: Tensor) -> Tensor | None:
+    """The reported standard deviations, unless they may rightly be nothing but rounding.
+
+    That is so where particles can collapse onto one, or a measurement has no noise.
+    """
+    if "cov" not in history or "ess" in history or noise.isinf().any():
+        return None
+    return _positive(_reported(history, steps))
+
+
+def _resolved(model: Model, x: Tensor, step: Step, noise: Tensor, measured: Tensor) -> Tensor:
+    """The change in each state entry `[B, 1, D]` that moves a measurement by its noise."""
+    lengths = 4 * torch.finfo(x.dtype).eps * x.abs().clamp(min=1)
+    points = torch.cat([x, x + lengths[:, 0].diag_embed()], 1)
+    try:
+        if model._gaussian:
+            values = call(model.observe, points, step)
+        else:
+            values = call(model.likelihood, points, step).mean
+        changes = (values[:, 1:] - values[:, :1]).abs() / noise
+    except Exception:  # A law may have no mean, and a model for the EKF may take one point only.
+        return torch.full_like(x, torch.inf)
+    changes = changes.nan_to_num(0) * ~measured.isnan().all(1, keepdim=True)
+    return lengths / changes.amax(-1)[:, None]
+
+
+def _at_least(
+    history: Report, steps: slice, resolved: Tensor, model: Model, x: Tensor, step: Step
+) -> Tensor:
+    """The reported standard deviations, but no less than the model's own noises account for."""
+    if "cov" not in history:
+        return resolved
+    process = _positive(model._process_root(x, step).square().sum(-1).sqrt())
+    return _reported(history, steps).maximum(resolved.minimum(process))
+
+
+def _reported(history: Report, steps: slice) -> Tensor:
+    return history["cov"][:, steps].diagonal(dim1=-2, dim2=-1).sqrt()
+
+
+def _positive(deviation: Tensor) -> Tensor:
+    return deviation.masked_fill(deviation == 0, torch.inf)
+
+
+def _persistent(coarse: Tensor) -> tuple[int, ...] | None:
+    """A place in `[B, steps, entries]` whose run and entry are marked at a quarter of the steps."""
+    if not coarse.any():
+        return None
+    places = (coarse & (4 * coarse.sum(1, keepdim=True) >= coarse.shape[1])).nonzero()
+    return tuple(places[-1].tolist()) if len(places) else None
+
+
+def _too_large(entry: str, value: Tensor, deviation: Tensor) -> str:
+    spacing = torch.finfo(value.dtype).eps * value.abs()
+    return (
+        f"{_name(value)} holds {entry}, near {value:.4g}, only to about {spacing:.2g}, but its "
+        f"standard deviation is {deviation:.2g}, so the estimates may be further off than they "
+        f"claim; {_widen(value)}subtract a nearby origin from the prior and the data"
+    )
+
+
+def _name(like: Tensor) -> str:
+    return str(like.dtype).removeprefix("torch.")
+
+
+def _widen(like: Tensor) -> str:
+    single = like.dtype == torch.float32
+    return "convert the model with .double() and give float64 data, or " if single else ""

@@ -1,0 +1,77 @@
+"""Choosing the runs and steps on which a model is tried before it is filtered."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+
+import torch
+
+from torchmbf.execution.inputs import Inputs
+from torchmbf.execution.settings import is_traced
+from torchmbf.linalg import Entries
+from torchmbf.models.contract import check_contract, fits_any_batch
+from torchmbf.models.model import Model
+from torchmbf.models.step import CallError, Step
+from torchmbf.models.structure import is_unmeasured
+
+
+def check_call(
+    model: Model, inputs: Inputs, many: bool, differentiated: Entries
+) -> tuple[list[Step], list[str]]:
+    """Check the model's contract: the steps on which to probe its structure, and the doubts.
+
+    Two runs will do, unless the model holds a parameter for each run and so takes only all.
+    """
+    mean, count = inputs.initial_mean.detach(), inputs.observations.shape[1]
+    step = inputs.step_at(0)
+    if fits_any_batch(model, _of_first_runs(step, 1)):
+        steps, mean = inputs.sample_steps(), mean[:2]
+        step = _of_first_runs(steps[0], len(mean))
+    else:
+        indices = sorted({0, count // 2, max(count - 2, 0)})
+        steps = [_for_all_runs(inputs.step_at(index), len(mean)) for index in indices]
+    if is_traced():
+        return steps, []
+    return steps, check_contract(model, step, mean, many, differentiated)
+
+
+def default_steps(model: Model) -> list[Step]:
+    """The first two steps of a call that gives neither times nor controls."""
+    like, dt = model.initial_mean, model.dt
+    return [
+        Step(
+            like.new_full((), index, dtype=torch.int64),
+            like.new_full((1, 1, 1), index * dt),
+            like.new_full((1, 1, 1), dt),
+            None,
+        )
+        for index in range(2)
+    ]
+
+
+def require_jacobians(model: Model, step: Step) -> None:
+    """Refuse a model without Jacobians in its linear entries, which looks like a false claim."""
+    with suppress(CallError):
+        check_contract(model, step, model.initial_mean.detach()[None], False, model.linear)
+
+
+def unweighted(model: Model, step: Step, groups: Sequence[Entries]) -> str | None:
+    """What to say if the measurement cannot weigh the particles of one of these groups."""
+    for entries in groups if model._gaussian else ():
+        with suppress(ValueError, AssertionError, IndexError):  # not defined at a far point
+            if is_unmeasured(model, step, entries):
+                names = ", ".join(model.state_names[entry] for entry in entries)
+                return (
+                    f"observe does not depend on {names}, so the particles for those entries are "
+                    "never weighted by a measurement, and this method cannot learn them from how "
+                    "they move the others; use AdaptiveDBF, RBPF or UKF"
+                )
+    return None
+
+
+def _of_first_runs(step: Step, runs: int) -> Step:
+    control = None if step.control is None else step.control[:runs]
+    return Step(step.index, step.time[:runs], step.dt[:runs], control)
+
+
+def _for_all_runs(step: Step, runs: int) -> Step:
+    return step._replace(time=step.time.expand(runs, -1, -1))
