@@ -160,6 +160,17 @@ def test_a_model_for_one_point_at_a_time_still_runs_under_the_ekf():
     assert_same_result(run("EKF", model, Y), run("EKF", model_with(), Y))
 
 
+def test_a_model_that_raises_only_where_no_particle_goes_is_not_refused():
+    def observe(x, step):
+        return torch.linalg.inv(x[..., :1, None] - 0.3)[..., 0]
+
+    def likelihood(self, x, step):
+        return torch.distributions.Uniform(x[..., :1] * 0 - 9, x[..., :1] * 0, validate_args=True)
+
+    assert_sound(run("BootstrapPF", model_with(observe=observe), Y))
+    assert_sound(run("BootstrapPF", model_with(likelihood=likelihood), -Y.abs()))
+
+
 def with_layer(layer):
     def observe(x, step):
         return x[..., :1] + layer(x[..., :1].reshape(-1, 1)).view(*x.shape[:-1], 1)

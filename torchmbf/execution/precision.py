@@ -48,7 +48,7 @@ def coarse_times(model: Model, inputs: Inputs) -> str | None:
         methods.append(model.process_noise)
     if model._overrides("observation_noise"):
         methods.append(lambda x, step: model.observation_noise(step))
-    x, step = inputs.initial_mean[:, None], inputs.step_at(0)
+    x, step = inputs.initial_mean[:, None], inputs.step_at(-1)
     if not any(reads(method, x, step, ["time"]) for method in methods):
         return None
     if inputs.rounded_times:
@@ -69,7 +69,7 @@ def coarse_values(model: Model, inputs: Inputs, history: Report, gain: float) ->
     sampled = slice((steps - 1) % stride, None, stride)
     measured, mean = inputs.observations[:, sampled], history["mean"][:, sampled]
     threshold = _OF_DEVIATION / torch.finfo(mean.dtype).eps
-    step, x = inputs.step_at(0), history["mean"][:, :1]
+    step, x = inputs.step_at(-1), history["mean"][:, -1:]
     noise = _measurement_deviation(model, x, step)
     if (place := _persistent(measured.abs() > threshold * noise)) is not None:
         name = (model.observation_names or range(model.observation_size))[place[2]]
@@ -110,7 +110,7 @@ def _measurement_deviation(model: Model, x: Tensor, step: Step) -> Tensor:
     """The noise's standard deviation `[B or 1, 1, P]`; infinite where there is none to go by."""
     if model._gaussian:
         return _positive(model._observation_root(x, step).square().sum(-1).sqrt())
-    with suppress(NotImplementedError, AttributeError):
+    with suppress(Exception):  # A law need not have one.
         shape = (len(x), 1, model.observation_size)
         return _positive(call(model.likelihood, x, step).stddev.expand(shape))
     return x.new_full((1, 1, model.observation_size), torch.inf)

@@ -355,9 +355,8 @@ class Filter(nn.Module):
 
     def _find_structure(self, steps: list[Step]) -> None:
         found = probe(self.model, steps, self._needs_structure)
-        if self._structure is None:
-            message = probing.unweighted(self.model, steps[0], self._weighed_alone)
-            failures.warn_once(self, "unweighted", message)
+        message = probing.unweighted(self.model, steps[0], self._weighed_alone)
+        failures.warn_once(self, "unweighted", message)
         if found != self._structure:
             self._structure = found
 

@@ -23,6 +23,7 @@ Function = Callable[[Tensor], Tensor]
 
 # Secants are taken over these multiples of a small step. Near a kink they disagree.
 _SECANTS = (1.0, -1.0, 0.27, -0.27)
+_WORDS_OF_SHAPE = ("size", "shape", "dimension")
 _JACOBIANS = {"transition": "transition_jacobian", "observe": "observation_jacobian"}
 
 
@@ -93,18 +94,24 @@ def _methods(
 def _log_density(model: Model, step: Step, x: Tensor) -> Tensor:
     law = call(model.likelihood, x, step)
     if not hasattr(law, "log_prob"):
-        raise TypeError(
+        raise CallError(
             f"likelihood must return a torch.distributions object; got {type(law).__name__}"
         )
-    return law.log_prob(x.new_ones(1, 1, model.observation_size))
+    try:
+        return law.log_prob(x.new_ones(1, 1, model.observation_size))
+    except (ValueError, RuntimeError):  # 1 may lie outside the support.
+        return torch.zeros_like(x)
 
 
 def _require_shapes(name: str, function: Function, x: Tensor) -> None:
     try:
         function(x)
-    except (RuntimeError, IndexError) as error:
-        if not any(word in str(error).lower() for word in ("size", "shape", "dimension")):
-            raise
+    except CallError:
+        raise
+    except Exception as error:
+        text = str(error).lower()
+        if "out of bounds" in text or not any(word in text for word in _WORDS_OF_SHAPE):
+            return  # The first step raises it again, unless it is only at this point.
         raise CallError(
             f"{name} failed for states of shape {list(x.shape)}: {error}. {SHAPES}"
         ) from error
