@@ -25,10 +25,10 @@ def prepare(chosen):
     return chosen
 
 
-def build(name, model, particles=24, **options):
+def build(name, model, particles=24, resampler=None, **options):
     if name in KALMAN:
         return prepare(getattr(mbf, name)(model, **options))
-    return prepare(getattr(mbf, name)(model, particles, **options))
+    return prepare(getattr(mbf, name)(model, particles, resampler=resampler, **options))
 
 
 def run(name, model, observations, particles=24, seed=0, **inputs):
