@@ -8,6 +8,7 @@ nav:
   - choosing.md
   - adaptive-dbf.md
   - networks.md
+  - own-filter.md
   - learning.md
   - diagnostics.md
   - data-files.md

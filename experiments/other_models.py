@@ -7,9 +7,9 @@ import argparse
 import warnings
 
 import torch
+from torchmbf.models.motion import ConstantVelocity, per_axis
 
 import torchmbf as mbf
-from torchmbf.models.motion import ConstantVelocity, per_axis
 
 
 class BearingsOnly(ConstantVelocity):

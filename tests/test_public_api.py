@@ -28,10 +28,8 @@ def signature(function):
 
 def members(cls):
     """What a class defines, with what it inherits from our classes that are not public."""
-    bases = [
-        cls,
-        *(base for base in cls.__mro__[1:] if ours(base) and base not in public_classes()),
-    ]
+    recorded = {above for base in public_classes() & {*cls.__mro__[1:]} for above in base.__mro__}
+    bases = [cls, *(base for base in cls.__mro__[1:] if ours(base) and base not in recorded)]
     found = {}
     for base in reversed(bases):
         found |= dict.fromkeys(inspect.get_annotations(base)) | vars(base)

@@ -2,6 +2,7 @@
 
 from torchmbf import messages, metrics, models, networks
 from torchmbf.filters.bootstrap import BootstrapPF
+from torchmbf.filters.context import Context
 from torchmbf.filters.driver import Filter
 from torchmbf.filters.failures import FilterWarning
 from torchmbf.filters.kalman import EKF, UKF
@@ -27,6 +28,7 @@ __all__ = [
     "AdaptiveDBF",
     "Belief",
     "BootstrapPF",
+    "Context",
     "DBFIteration",
     "Estimate",
     "Filter",

@@ -114,7 +114,7 @@ def test_a_matrix_that_seldom_depends_on_the_particle_is_not_shared(function, sc
 )
 def test_the_closed_forms_of_built_in_models_let_the_particles_share(model, transition):
     """Missing this changes no result, but makes a filter several times slower."""
-    found = mbf.RBPF(getattr(mbf.models, model)())._structure
+    found = mbf.RBPF(getattr(mbf.models, model)()).structure
     assert (found.shared_transition, found.shared_measurement) == (transition, True)
 
 

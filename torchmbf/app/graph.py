@@ -27,7 +27,7 @@ def draw_network(
     """
     if not isinstance(network, Network):
         raise TypeError(f"network must be a torchmbf.Network; got {type(network).__name__}")
-    nodes, exchanges = network._parts()
+    nodes, exchanges = dict(network.nodes.items()), list[Any](network.exchanges)
     height = canvas.HEIGHT if len(nodes) < 3 else 1.8 + 0.6 * len(nodes)
     figure = canvas.blank(max(canvas.WIDTH, height + 1.2), height)
     figure.suptitle(f"{type(network).__name__}, redundancy {network.redundancy}", size=9)
@@ -64,10 +64,10 @@ def _box(panel: Any, network: Network, name: str, place: complex) -> Any:
     node: Any = network.nodes[name]
     entries = ", ".join(network.model.state_names[entry] for entry in node.entries)
     lines = [name, type(node).__name__, *textwrap.wrap(entries, 20, max_lines=4)]
-    if not node._is_kalman:
+    if not node.is_kalman:
         copies = f"{len(node.blocks)} × " if len(node.blocks) > 1 else ""
         lines.append(f"{copies}{node.num_particles} particles")
-    style = {"boxstyle": "round,pad=0.4", "facecolor": "#cfe3f5" if node._is_kalman else "#fde0c5"}
+    style = {"boxstyle": "round,pad=0.4", "facecolor": "#cfe3f5" if node.is_kalman else "#fde0c5"}
     text = "\n".join(lines)
     options = {"ha": "center", "va": "center", "size": 7.5, "bbox": style, "zorder": 2}
     return panel.text(place.real, place.imag, text, **options)

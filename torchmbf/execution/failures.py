@@ -1,7 +1,8 @@
 """Finding the runs that broke down, and saying why."""
 
-import sys
+import inspect
 import warnings
+from types import FrameType
 from weakref import WeakKeyDictionary
 
 import torch
@@ -69,13 +70,14 @@ def explain(name: str, history: Report, lost: Tensor) -> None:
 
 def warn(message: str) -> None:
     """Give a `FilterWarning` that points at the user's own call."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in (
-        "torchmbf",
-        "torch",
-    ):
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_back and _package(frame) in ("torchmbf", "torch"):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, FilterWarning, stacklevel=level)
+
+
+def _package(frame: FrameType) -> str:
+    return frame.f_globals.get("__name__", "").partition(".")[0]
 
 
 def has_warned(owner: object, topic: str) -> bool:

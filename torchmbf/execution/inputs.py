@@ -125,7 +125,7 @@ def check_sequence(
     mean = check_prior(model, initial_mean, runs)
     lengths = None if lengths is None else lengths.to(like.device)
     inputs = Inputs(observations, complete, timeline, lengths, mean, is_single(times))
-    if not (complete or model._gaussian):
+    if not (complete or model.has_gaussian_noise):
         _refuse_partial(model, inputs)
     return inputs
 
@@ -209,8 +209,9 @@ def _require_moment(name: str, value: float) -> None:
 
 
 def _refuse_partial(model: Model, inputs: Inputs) -> None:
-    law = call(model.likelihood, inputs.initial_mean[:, None], inputs.step_at(0))
-    if law.event_shape:
+    distribution = call(model.likelihood, inputs.initial_mean[:, None], inputs.step_at(0))
+    if distribution.event_shape:
         missing = inputs.observations.isnan()
-        problem = f"is missing in part, but {type(law).__name__} is a joint law of all the entries"
+        name = type(distribution).__name__
+        problem = f"is missing in part, but {name} is a joint distribution of all the entries"
         refuse(missing.any(-1) & ~missing.all(-1), "observations", problem)

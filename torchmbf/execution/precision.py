@@ -13,12 +13,14 @@ from torchmbf.execution.history import Report
 from torchmbf.execution.inputs import Inputs
 from torchmbf.models.calling import call
 from torchmbf.models.dependence import reads
+from torchmbf.models.equations import overrides
 from torchmbf.models.model import Model
+from torchmbf.models.noise import observation_root, process_root
 from torchmbf.models.step import Step
 
 _SAMPLED_STEPS = 8
 # Rounding is too coarse from these fractions of a standard deviation and of an interval.
-_OF_DEVIATION, _OF_INTERVAL = 0.25, 0.05
+_OF_STD, _OF_INTERVAL = 0.25, 0.05
 # A prior is worse than a mean of its size: the first updates subtract nearly equal variances.
 _PRIOR_WEIGHT = 4.0
 
@@ -43,10 +45,13 @@ def coarse_times(model: Model, inputs: Inputs) -> str | None:
     )
     if rounded:
         return given
-    methods: list[Any] = [model.transition, model.observe if model._gaussian else model.likelihood]
-    if model._overrides("process_noise"):
+    methods: list[Any] = [
+        model.transition,
+        model.observe if model.has_gaussian_noise else model.likelihood,
+    ]
+    if overrides(model, "process_noise"):
         methods.append(model.process_noise)
-    if model._overrides("observation_noise"):
+    if overrides(model, "observation_noise"):
         methods.append(lambda x, step: model.observation_noise(step))
     x, step = inputs.initial_mean[:, None], inputs.step_at(-1)
     if not any(reads(method, x, step, ["time"]) for method in methods):
@@ -68,33 +73,33 @@ def coarse_values(model: Model, inputs: Inputs, history: Report, gain: float) ->
     stride = -(-steps // _SAMPLED_STEPS)
     sampled = slice((steps - 1) % stride, None, stride)
     measured, mean = inputs.observations[:, sampled], history["mean"][:, sampled]
-    threshold = _OF_DEVIATION / torch.finfo(mean.dtype).eps
+    threshold = _OF_STD / torch.finfo(mean.dtype).eps
     step, x = inputs.step_at(-1), history["mean"][:, -1:]
-    noise = _measurement_deviation(model, x, step)
+    noise = _measurement_std(model, x, step)
     if (place := _persistent(measured.abs() > threshold * noise)) is not None:
         name = (model.observation_names or range(model.observation_size))[place[2]]
-        deviation = noise.expand_as(measured)[place]
-        return _too_large(f"measurement entry {name}", measured[place], deviation)
+        std = noise.expand_as(measured)[place]
+        return _too_large(f"measurement entry {name}", measured[place], std)
 
-    reported = _state_deviation(history, sampled, noise)
+    reported = _state_std(history, sampled, noise)
     if reported is None:
         resolved = _resolved(model, x, step, noise, measured)
-        deviation = _at_least(history, sampled, resolved, model, x, step)
+        std = _at_least(history, sampled, resolved, model, x, step)
     else:
-        deviation = reported
-    if (place := _persistent(mean.abs() * gain > threshold * deviation)) is not None:
+        std = reported
+    if (place := _persistent(mean.abs() * gain > threshold * std)) is not None:
         entry = f"state entry {model.state_names[place[2]]}"
-        message = _too_large(entry, mean[place], deviation.expand_as(mean)[place])
+        message = _too_large(entry, mean[place], std.expand_as(mean)[place])
         if gain > 1:
             message += f". Sigma points this close magnify rounding {gain:.2g} times: raise alpha"
         return message
 
-    prior = model._root("initial_cov")[0, 0].square().sum(-1).sqrt()
-    if not (_PRIOR_WEIGHT * prior > threshold * deviation).any():
+    prior = model.covariance_root("initial_cov").square().sum(-1).sqrt()
+    if not (_PRIOR_WEIGHT * prior > threshold * std).any():
         return None
     # An uncertainty that shrinks slowly does no harm, so it is the first steps that count.
-    early = _state_deviation(history, slice(model.state_size + 1), noise)
-    early = deviation if early is None else early
+    early = _state_std(history, slice(model.state_size + 1), noise)
+    early = std if early is None else early
     vague = (_PRIOR_WEIGHT * prior > threshold * early).nonzero().tolist()
     if not vague:
         return None
@@ -106,17 +111,17 @@ def coarse_values(model: Model, inputs: Inputs, history: Report, gain: float) ->
     )
 
 
-def _measurement_deviation(model: Model, x: Tensor, step: Step) -> Tensor:
+def _measurement_std(model: Model, x: Tensor, step: Step) -> Tensor:
     """The noise's standard deviation `[B or 1, 1, P]`; infinite where there is none to go by."""
-    if model._gaussian:
-        return _positive(model._observation_root(x, step).square().sum(-1).sqrt())
-    with suppress(Exception):  # A law need not have one.
+    if model.has_gaussian_noise:
+        return _positive(observation_root(model, x, step).square().sum(-1).sqrt())
+    with suppress(Exception):  # A distribution need not have one.
         shape = (len(x), 1, model.observation_size)
         return _positive(call(model.likelihood, x, step).stddev.expand(shape))
     return x.new_full((1, 1, model.observation_size), torch.inf)
 
 
-def _state_deviation(history: Report, steps: slice, noise: Tensor) -> Tensor | None:
+def _state_std(history: Report, steps: slice, noise: Tensor) -> Tensor | None:
     """The reported standard deviations, unless they may rightly be nothing but rounding.
 
     That is so where particles can collapse onto one, or a measurement has no noise.
@@ -131,12 +136,14 @@ def _resolved(model: Model, x: Tensor, step: Step, noise: Tensor, measured: Tens
     lengths = 4 * torch.finfo(x.dtype).eps * x.abs().clamp(min=1)
     points = torch.cat([x, x + lengths[:, 0].diag_embed()], 1)
     try:
-        if model._gaussian:
+        if model.has_gaussian_noise:
             values = call(model.observe, points, step)
         else:
             values = call(model.likelihood, points, step).mean
         changes = (values[:, 1:] - values[:, :1]).abs() / noise
-    except Exception:  # A law may have no mean, and a model for the EKF may take one point only.
+    except (
+        Exception
+    ):  # A distribution may have no mean, and a model for the EKF may take one point only.
         return torch.full_like(x, torch.inf)
     changes = changes.nan_to_num(0) * ~measured.isnan().all(1, keepdim=True)
     return lengths / changes.amax(-1)[:, None]
@@ -148,7 +155,7 @@ def _at_least(
     """The reported standard deviations, but no less than the model's own noises account for."""
     if "cov" not in history:
         return resolved
-    process = _positive(model._process_root(x, step).square().sum(-1).sqrt())
+    process = _positive(process_root(model, x, step).square().sum(-1).sqrt())
     return _reported(history, steps).maximum(resolved.minimum(process))
 
 
@@ -156,8 +163,8 @@ def _reported(history: Report, steps: slice) -> Tensor:
     return history["cov"][:, steps].diagonal(dim1=-2, dim2=-1).sqrt()
 
 
-def _positive(deviation: Tensor) -> Tensor:
-    return deviation.masked_fill(deviation == 0, torch.inf)
+def _positive(std: Tensor) -> Tensor:
+    return std.masked_fill(std == 0, torch.inf)
 
 
 def _persistent(coarse: Tensor) -> tuple[int, ...] | None:
@@ -168,11 +175,11 @@ def _persistent(coarse: Tensor) -> tuple[int, ...] | None:
     return tuple(places[-1].tolist()) if len(places) else None
 
 
-def _too_large(entry: str, value: Tensor, deviation: Tensor) -> str:
+def _too_large(entry: str, value: Tensor, std: Tensor) -> str:
     spacing = torch.finfo(value.dtype).eps * value.abs()
     return (
         f"{_name(value)} holds {entry}, near {value:.4g}, only to about {spacing:.2g}, but its "
-        f"standard deviation is {deviation:.2g}, so the estimates may be further off than they "
+        f"standard deviation is {std:.2g}, so the estimates may be further off than they "
         f"claim; {_widen(value)}subtract a nearby origin from the prior and the data"
     )
 

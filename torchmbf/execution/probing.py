@@ -56,7 +56,7 @@ def require_jacobians(model: Model, step: Step) -> None:
 
 def unweighted(model: Model, step: Step, groups: Sequence[Entries]) -> str | None:
     """What to say if the measurement cannot weigh the particles of one of these groups."""
-    for entries in groups if model._gaussian else ():
+    for entries in groups if model.has_gaussian_noise else ():
         with suppress(Exception):  # It may need controls, or not be defined at a far point.
             if is_unmeasured(model, step, entries):
                 names = ", ".join(model.state_names[entry] for entry in entries)

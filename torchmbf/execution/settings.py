@@ -35,7 +35,8 @@ class _ProcessSetting:
 
 
 def _skip_validation() -> Undo:
-    undo = partial(Distribution.set_default_validate_args, Distribution._validate_args)
+    before = Distribution._validate_args  # noqa: SLF001 (torch has a setter, but no getter)
+    undo = partial(Distribution.set_default_validate_args, before)
     Distribution.set_default_validate_args(False)
     return undo
 
@@ -66,7 +67,8 @@ _VALIDATION, _PRODUCTS = _ProcessSetting(_skip_validation), _ProcessSetting(_mul
 
 def is_traced() -> bool:
     """Whether a compiler or a `torch.func` transform is at work, so values cannot be inspected."""
-    return torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+    # Torch has no public way to ask whether a transform is active.
+    return torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()  # noqa: SLF001
 
 
 class own_settings:
@@ -77,7 +79,7 @@ class own_settings:
 
     def __init__(self, model: Model) -> None:
         device = model.initial_mean.device.type
-        self._held = (_PRODUCTS,) if model._gaussian else (_PRODUCTS, _VALIDATION)
+        self._held = (_PRODUCTS,) if model.has_gaussian_noise else (_PRODUCTS, _VALIDATION)
         casting = device != "meta" and torch.is_autocast_enabled(device)
         self._autocast = torch.autocast(device, enabled=False) if casting else None
 

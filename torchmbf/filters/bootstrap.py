@@ -4,7 +4,7 @@ from torchmbf.execution.history import Report
 from torchmbf.execution.inputs import Inputs
 from torchmbf.execution.keys import Keys
 from torchmbf.filters.backward_simulation import simulate_backward
-from torchmbf.filters.driver import Context
+from torchmbf.filters.context import Context
 from torchmbf.filters.particle import ParticleFilter, describe_cloud, describe_innovation
 from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import Gaussian, sample
@@ -22,12 +22,13 @@ class BootstrapPF(ParticleFilter):
         resampler: By default systematic, at every step, with stop-gradient.
     """
 
-    _needs_gaussian_noise = False
+    needs_gaussian_noise = False
+    _can_smooth = True
 
-    def _start(self, prior: Gaussian, draws: Draws) -> Particles:
+    def start(self, prior: Gaussian, draws: Draws) -> Particles:
         return equally_weighted(sample(prior, self.num_particles, draws))
 
-    def _recurse(self, predicted: Particles, context: Context) -> tuple[Particles, Report]:
+    def recurse(self, predicted: Particles, context: Context) -> tuple[Particles, Report]:
         angles = self.model.state_angles
         fit = measure(context.measurement, predicted.values, context.observation)
         filtered, weights, log_likelihood = weigh(predicted, fit.log_likelihood)

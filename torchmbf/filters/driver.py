@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -23,8 +23,11 @@ from torchmbf.execution.inputs import (
     require_model,
     require_supported,
 )
+from torchmbf.execution.key_source import KeySource
 from torchmbf.execution.keys import Keys
 from torchmbf.execution.settings import is_traced, own_settings
+from torchmbf.filters.context import Context, checked_step
+from torchmbf.filters.pickles import upgraded
 from torchmbf.filters.results import Estimate, Result, State, fields
 from torchmbf.kernels import Size
 from torchmbf.linalg import Entries
@@ -32,22 +35,13 @@ from torchmbf.messages.angles import wrap
 from torchmbf.messages.draws import Draws, check_generator, draw_keys
 from torchmbf.messages.gaussian import Gaussian, Observation
 from torchmbf.models.devices import clock_device
-from torchmbf.models.factors import Factor, factors
+from torchmbf.models.factors import factors
 from torchmbf.models.model import Model
+from torchmbf.models.noise import prior_root
 from torchmbf.models.step import Step, Timeline, as_step, convert, require_shape
 from torchmbf.models.structure import Structure, probe
 
 _KEPT = ("cov", "nodes")
-
-
-class Context(NamedTuple):
-    """What one recursion has to work with, beside the belief."""
-
-    transition: Factor
-    measurement: Factor
-    observation: Observation
-    draws: Draws
-    keep: tuple[str, ...]
 
 
 class _FirstState(State):
@@ -57,26 +51,60 @@ class _FirstState(State):
 
 
 class Filter(nn.Module):
-    """The calls that all filters share. A filter holds its model, and no beliefs."""
+    """The calls that all filters share. A filter holds its model, and no beliefs.
 
-    _random = True
-    _needs_structure = False
-    _needs_gaussian_noise = True
+    To write one, subclass it and define `start` and `recurse`.
+
+    Attributes:
+        is_random: Whether it draws random numbers. If not, `generator` is left untouched.
+        needs_gaussian_noise: Whether to refuse a model with a `likelihood` of its own.
+        uses_linear_entries: Whether it relies on the model's `linear`, which is then checked.
+    """
+
+    is_random = True
+    needs_gaussian_noise = True
+    uses_linear_entries = False
+    _can_smooth = False
     # Groups of entries whose particles only a measurement of those very entries can weigh.
     _weighed_alone: tuple[Entries, ...] = ()
 
     def __init__(self, model: Model) -> None:
         super().__init__()
         require_model(model)
-        if self._needs_gaussian_noise and not model._gaussian:
+        if self.needs_gaussian_noise and not model.has_gaussian_noise:
             raise ValueError(
                 f"{type(self).__name__} needs additive Gaussian measurement noise, but "
                 f"{type(model).__name__} has a likelihood of its own; use BootstrapPF, RBPF or MPF"
             )
         self.model = model
-        self._structure: Structure | None = None
+        self.structure: Structure | None = None
         self._engine = Engine(type(self).__name__)
         self._probe_without_inputs()
+
+    def start(self, prior: Gaussian, draws: Draws) -> Any:
+        """The belief about the first state: a tuple of tensors whose first axis is the run."""
+        raise NotImplementedError(f"{type(self).__name__} must define start(prior, draws)")
+
+    def recurse(self, predicted: Any, context: Context) -> tuple[Any, Report]:
+        """One measurement update and one time update.
+
+        It must be a pure function of tensors, which neither reads their values nor changes `self`.
+
+        Returns:
+            The next prediction, and this step's results by their names in `Estimate`. These must
+            include `"mean"`, `[B, D]`, and `"log_likelihood"`, `[B]`.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define recurse(predicted, context)")
+
+    @property
+    def num_points(self) -> int:
+        """At about how many points of each run a step evaluates the model."""
+        return 1
+
+    @property
+    def jacobian_entries(self) -> Entries:
+        """The state entries in which a step takes the model's Jacobians, which are then checked."""
+        return ()
 
     def forward(
         self,
@@ -100,7 +128,7 @@ class Filter(nn.Module):
             initial_mean: A prior mean for each run, `[B, D]`.
             generator: The source of randomness; by default torch's global one.
             keep: Which of `"cov"`, `"nodes"`, `"particles"` and `"nis"` to compute and keep.
-            truncate: Let gradients pass back only within stretches of this many steps.
+            truncate: Let gradients pass back only within windows of this many steps.
         """
         if truncate is not None and truncate < 1:
             raise ValueError(f"truncate must be at least 1; got {truncate}")
@@ -175,7 +203,7 @@ class Filter(nn.Module):
         on_host = plain and like.is_cpu
         complete = on_host and not self._engine.forced and not measured.isnan().any()
         with own_settings(self.model):
-            if (first and plain) or self._structure is None:
+            if (first and plain) or self.structure is None:
                 self._probe(self._one_step(measured, moment, None))
             advance = partial(self._advance, keep=check_keep(keep), complete=complete)
             given = (measured, self._keys((runs,), generator), *moment)
@@ -203,7 +231,7 @@ class Filter(nn.Module):
         EKF and UKF use the Rauch-Tung-Striebel smoother. BootstrapPF uses backward simulation,
         and its kept particles are then whole trajectories.
         """
-        if type(self)._smooth is Filter._smooth:
+        if not self._can_smooth:
             raise ValueError(f"{type(self).__name__} cannot smooth; use EKF, UKF or BootstrapPF")
         inputs = check_sequence(self.model, observations, times, controls, lengths, initial_mean)
         keep = check_keep(keep)
@@ -219,35 +247,21 @@ class Filter(nn.Module):
         self._engine.force(options, self.model.initial_mean.device)
         return self
 
-    # A filter defines these.
-
     @property
-    def _points(self) -> int:
-        """At about how many points of each run a step evaluates the model."""
-        return 1
+    def is_compiled(self) -> bool:
+        """Whether `compile` has been called."""
+        return self._engine.forced
 
-    @property
-    def _differentiated(self) -> Entries:
-        """The state entries in which a step takes the model's Jacobians."""
-        return ()
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(upgraded(type(self).__name__, state))
 
     @property
     def _rounding_gain(self) -> float:
         """The factor by which a step magnifies the rounding of the state."""
         return 1.0
 
-    def _start(self, prior: Gaussian, draws: Draws) -> Any:
-        """The belief about the first state: a tuple of tensors whose first axis is the run."""
-        raise NotImplementedError
-
-    def _recurse(self, predicted: Any, context: Context) -> tuple[Any, Report]:
-        """One measurement update and one time update: the next prediction, and the results."""
-        raise NotImplementedError
-
     def _smooth(self, inputs: Inputs, keys: Keys, keep: tuple[str, ...]) -> Report:
         raise NotImplementedError
-
-    # The driver.
 
     def _solve(self, inputs: Inputs, keys: Keys, run: Callable[[Inputs, Keys], Report]) -> Result:
         runs = len(inputs.observations)
@@ -291,24 +305,26 @@ class Filter(nn.Module):
             measured = value == value
             value, seen = torch.where(measured, value, 0), measured.to(value.dtype)
         observation = Observation(value, seen, self.model.observation_angles)
-        both = factors(self.model, as_step(*moment), self._structure or Structure(), seen)
+        both = factors(self.model, as_step(*moment), self.structure or Structure(), seen)
         context = Context(*both, observation, Draws(keys, value.dtype), keep)
-        belief, report = self._recurse(belief, context)
+        belief, report = checked_step(type(self).__name__, self.recurse(belief, context), context)
         return belief, report | {"mean": wrap(report["mean"], self.model.state_angles)}
 
     def _size(self, inputs: Inputs) -> Size:
         runs, steps = inputs.observations.shape[:2]
-        return Size(runs, steps, self._points, inputs.observations.device)
+        return Size(runs, steps, self.num_points, inputs.observations.device)
 
     def _first_belief(self, mean: Tensor, keys: Tensor) -> Any:
-        prior = Gaussian(la.arrange(mean[:, None]), self.model._root("initial_cov"))
-        return self._start(prior, Draws(keys, mean.dtype))
+        prior = Gaussian(la.arrange(mean[:, None]), prior_root(self.model))
+        return self.start(prior, Draws(keys, mean.dtype))
 
     def _keys(self, shape: tuple[int, ...], generator: torch.Generator | None) -> Tensor:
         like = self.model.initial_mean
         check_generator(generator)
-        if not self._random:
+        if not self.is_random:
             return like.new_zeros((), dtype=torch.int64).expand(shape)
+        if isinstance(generator, KeySource):
+            return generator.keys(shape[0]).to(like.device)
         return draw_keys(shape, like.device, generator)
 
     def _call_keys(self, inputs: Inputs, generator: torch.Generator | None, remember: bool) -> Keys:
@@ -327,10 +343,10 @@ class Filter(nn.Module):
     def _probe(self, inputs: Inputs) -> None:
         """Check the model's contract on this call, and find out its structure."""
         if self.model.initial_mean.is_meta:
-            self._structure = self._structure or Structure()
+            self.structure = self.structure or Structure()
             return
         steps, doubts = probing.check_call(
-            self.model, inputs, self._points > 1, self._differentiated
+            self.model, inputs, self.num_points > 1, self.jacobian_entries
         )
         for doubt in doubts:
             failures.warn_once(self, doubt.partition(":")[0], doubt)
@@ -339,7 +355,7 @@ class Filter(nn.Module):
     def _probe_without_inputs(self) -> None:
         require_supported(self.model)
         if self.model.initial_mean.is_meta:
-            self._structure = self._structure or Structure()
+            self.structure = self.structure or Structure()
             return
         steps = probing.default_steps(self.model)
         with own_settings(self.model):
@@ -348,17 +364,17 @@ class Filter(nn.Module):
             except (TypeError, AttributeError, IndexError, RuntimeError):
                 # The model may need controls, or a batch of one size. It is probed on its first
                 # real step, where a true fault is raised again.
-                self._structure = None
+                self.structure = None
             except ValueError:
                 probing.require_jacobians(self.model, steps[0])
                 raise
 
     def _find_structure(self, steps: list[Step]) -> None:
-        found = probe(self.model, steps, self._needs_structure)
+        found = probe(self.model, steps, self.uses_linear_entries)
         message = probing.unweighted(self.model, steps[0], self._weighed_alone)
         failures.warn_once(self, "unweighted", message)
-        if found != self._structure:
-            self._structure = found
+        if found != self.structure:
+            self.structure = found
 
     @torch.no_grad()
     def _check_precision(self, inputs: Inputs, history: Report) -> None:

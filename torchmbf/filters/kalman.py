@@ -12,7 +12,8 @@ from torchmbf.execution.batches import select_runs
 from torchmbf.execution.history import Report
 from torchmbf.execution.inputs import Inputs, require_count
 from torchmbf.execution.keys import Keys
-from torchmbf.filters.driver import Context, Filter
+from torchmbf.filters.context import Context
+from torchmbf.filters.driver import Filter
 from torchmbf.filters.results import describe
 from torchmbf.linalg import Entries
 from torchmbf.messages.angles import wrap
@@ -28,7 +29,8 @@ from torchmbf.models.structure import Structure
 class _KalmanFilter(Filter):
     """A filter whose belief is one Gaussian. Subclasses say how it passes through a function."""
 
-    _random = False
+    is_random = False
+    _can_smooth = True
 
     def _predict(self, factor: Factor, belief: Gaussian) -> Prediction:
         raise NotImplementedError
@@ -37,10 +39,10 @@ class _KalmanFilter(Filter):
         expected = self._predict(context.measurement, predicted)
         return condition(predicted, expected, context.observation)
 
-    def _start(self, prior: Gaussian, draws: Draws) -> Gaussian:
+    def start(self, prior: Gaussian, draws: Draws) -> Gaussian:
         return prior
 
-    def _recurse(self, predicted: Gaussian, context: Context) -> tuple[Gaussian, Report]:
+    def recurse(self, predicted: Gaussian, context: Context) -> tuple[Gaussian, Report]:
         filtered, evidence = self._update(predicted, context)
         following = self._predict(context.transition, filtered).compact()
 
@@ -92,7 +94,7 @@ class EKF(_KalmanFilter):
         self.iterations = require_count("iterations", iterations)
 
     @property
-    def _differentiated(self) -> Entries:
+    def jacobian_entries(self) -> Entries:
         return tuple(range(self.model.state_size))
 
     def _predict(self, factor: Factor, belief: Gaussian) -> Prediction:
@@ -101,9 +103,9 @@ class EKF(_KalmanFilter):
     def _update(self, predicted: Gaussian, context: Context) -> tuple[Gaussian, Evidence]:
         filtered, evidence = super()._update(predicted, context)
         for _ in range(self.iterations - 1):
-            tangent = context.measurement.linearize(filtered.mean)
-            value = tangent.value + la.matvec(tangent.jacobian, predicted.mean - filtered.mean)
-            expected = tangent._replace(value=value).predict(predicted.root)
+            affine = context.measurement.linearize(filtered.mean)
+            value = affine.value + la.matvec(affine.jacobian, predicted.mean - filtered.mean)
+            expected = affine._replace(value=value).predict(predicted.root)
             filtered, evidence = condition(predicted, expected, context.observation)
         return filtered, evidence
 
@@ -113,7 +115,8 @@ class UKF(_KalmanFilter):
 
     Args:
         model: The state-space model.
-        alpha: With `kappa`, sets the sigma points' distance: `alpha·√(D + kappa)` deviations.
+        alpha: With `kappa`, sets the sigma points' distance: `alpha·√(D + kappa)` standard
+            deviations.
         beta: The extra weight of the centre point in the covariance; at least `alpha²`.
         kappa: See `alpha`.
     """
@@ -131,7 +134,7 @@ class UKF(_KalmanFilter):
         self.alpha, self.beta, self.kappa = alpha, beta, kappa
 
     @property
-    def _points(self) -> int:
+    def num_points(self) -> int:
         return 2 * self.model.state_size + 1
 
     @property

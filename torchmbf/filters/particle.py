@@ -4,7 +4,8 @@ from torch import Tensor
 
 from torchmbf.execution.history import Report
 from torchmbf.execution.inputs import require_count
-from torchmbf.filters.driver import Context, Filter
+from torchmbf.filters.context import Context
+from torchmbf.filters.driver import Filter
 from torchmbf.linalg import Entries
 from torchmbf.messages import particles as rules
 from torchmbf.messages.angles import wrap
@@ -25,7 +26,7 @@ class ParticleFilter(Filter):
         self.resampler = check_resampler(resampler)
 
     @property
-    def _points(self) -> int:
+    def num_points(self) -> int:
         return self.num_particles
 
 

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchmbf import linalg as la
 from torchmbf.execution.history import Report
-from torchmbf.filters.driver import Context
+from torchmbf.filters.context import Context
 from torchmbf.filters.particle import ParticleFilter, describe_cloud, describe_innovation
 from torchmbf.linalg import Entries
 from torchmbf.messages.draws import Draws
@@ -19,7 +19,7 @@ from torchmbf.models.structure import Structure
 
 
 class Bank(NamedTuple):
-    """Particles over the whole state. Their linear entries are means, with this covariance root."""
+    """Whole states as particles, whose linear entries are means with covariance `root rootᵀ`."""
 
     particles: Particles
     root: Tensor
@@ -40,8 +40,8 @@ class RBPF(ParticleFilter):
             matrices. `False` runs a bank of Kalman filters, with the same results, for timing.
     """
 
-    _needs_structure = True
-    _needs_gaussian_noise = False
+    uses_linear_entries = True
+    needs_gaussian_noise = False
 
     def __init__(
         self,
@@ -59,14 +59,14 @@ class RBPF(ParticleFilter):
         self.share_covariance = share_covariance
 
     @property
-    def _differentiated(self) -> Entries:
+    def jacobian_entries(self) -> Entries:
         return self.model.linear
 
-    def _start(self, prior: Gaussian, draws: Draws) -> Bank:
+    def start(self, prior: Gaussian, draws: Draws) -> Bank:
         values, root = sample_part(prior, self.model.nonlinear, self.num_particles, draws)
         return Bank(equally_weighted(values), root)
 
-    def _recurse(self, predicted: Bank, context: Context) -> tuple[Bank, Report]:
+    def recurse(self, predicted: Bank, context: Context) -> tuple[Bank, Report]:
         if not self.share_covariance:
             step, seen = context.transition.step, context.observation.seen
             transition, measurement = factors(self.model, step, Structure(), seen)
@@ -86,8 +86,8 @@ class RBPF(ParticleFilter):
         )
         following = Bank(Particles(moved, chosen.particles.log_weights + log_valid), next_root)
 
-        spread = la.embed_rows(root, linear, self.model.state_size) if linear else None
-        report = describe_cloud(values, weights, angles, context.keep, spread)
+        linear_root = la.embed_rows(root, linear, self.model.state_size) if linear else None
+        report = describe_cloud(values, weights, angles, context.keep, linear_root)
         report |= describe_innovation(fit, predicted.particles.log_weights, context)
         return following, report | {"log_likelihood": log_likelihood}
 
@@ -96,7 +96,7 @@ class RBPF(ParticleFilter):
     ) -> tuple[tuple[Tensor, Tensor], Fit]:
         """Each particle's Kalman update, and how well the particle predicted the measurement."""
         model, values = self.model, predicted.particles.values
-        if not (model._gaussian and model.linear):
+        if not (model.has_gaussian_noise and model.linear):
             fit = measure(context.measurement, values, context.observation)
             return (values, predicted.root), fit
         affine, log_valid = context.measurement.given_particles(values, model.linear)

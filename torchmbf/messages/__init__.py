@@ -4,7 +4,17 @@ Tensors have two batch axes, runs and particles: vectors are `[B, N, D]`, matric
 What all particles share has a particle axis of size 1.
 """
 
-from torchmbf.messages.gaussian import Gaussian
-from torchmbf.messages.particles import Particles
+from torchmbf.messages.gaussian import Gaussian, condition, sample
+from torchmbf.messages.particles import Particles, equally_weighted, moments, weigh
+from torchmbf.messages.resampling import resample
 
-__all__ = ["Gaussian", "Particles"]
+__all__ = [
+    "Gaussian",
+    "Particles",
+    "condition",
+    "equally_weighted",
+    "moments",
+    "resample",
+    "sample",
+    "weigh",
+]

@@ -41,11 +41,11 @@ def unwrap_unless_normal(values: Tensor, weights: Tensor, angles: Entries) -> Te
     """
     if not angles:
         return values
-    chosen, shares = la.take(values, angles).detach(), weights.detach()
-    offsets = chosen - (shares * chosen).sum(1, True)
-    expected = (-(shares * offsets.square()).sum(1, True) / 2).exp()
-    cosine, sine = (shares * offsets.cos()).sum(1, True), (shares * offsets.sin()).sum(1, True)
-    error = (shares.square().sum(1, True) / 2).sqrt()
+    chosen, fixed = la.take(values, angles).detach(), weights.detach()
+    offsets = chosen - (fixed * chosen).sum(1, True)
+    expected = (-(fixed * offsets.square()).sum(1, True) / 2).exp()
+    cosine, sine = (fixed * offsets.cos()).sum(1, True), (fixed * offsets.sin()).sum(1, True)
+    error = (fixed.square().sum(1, True) / 2).sqrt()
     tolerance = (4 * error).clamp(max=0.5) * (1 - cosine.square() - sine.square())
     normal = ((cosine - expected).square() + sine.square()).sqrt() < tolerance
     folded = la.take(unwrap(values, weights, angles), angles)

@@ -1,8 +1,8 @@
 """Gaussian messages in square-root form.
 
-A covariance is held as a root `S` with `C = S Sᵀ`, so it can be singular but never indefinite.
-Adding independent noise puts roots side by side. Conditioning triangularises a joint root and
-reads off its blocks. No rule inverts a state covariance.
+A covariance is held as a square-root factor `S`, or "root", with `C = S Sᵀ`, so it can be singular
+but never indefinite. Adding independent noise puts roots side by side. Conditioning triangularises
+a joint root and reads off its blocks. No rule inverts a state covariance.
 """
 
 import math
@@ -23,7 +23,7 @@ class Gaussian(NamedTuple):
 
     Attributes:
         mean: `[B, N, D]`.
-        root: `[B, N, D, K]`, of any width `K`.
+        root: A square-root factor of the covariance, `[B, N, D, K]`, of any width `K`.
     """
 
     mean: Tensor
@@ -91,12 +91,12 @@ class Observation(NamedTuple):
     seen: Tensor | None = None
     angles: Entries = ()
 
-    def residual(self, expected: Tensor) -> Tensor:
-        """The measurement less its expected value."""
+    def innovation(self, expected: Tensor) -> Tensor:
+        """The innovation: the measurement less its expected value."""
         return wrap(self.value - expected, self.angles)
 
     def mask(self, root: Tensor) -> Tensor:
-        """Zero the rows of the missing entries, which gives them a null pivot."""
+        """Zero the rows of the missing entries, so that a factorisation skips them."""
         return root if self.seen is None else root * self.seen[..., None]
 
 
@@ -112,21 +112,26 @@ def evidence(expected: Gaussian, observation: Observation, diagonal: bool = Fals
 
     `diagonal` promises that the root is, which saves factorising it.
     """
-    residual = observation.residual(expected.mean)
+    innovation = observation.innovation(expected.mean)
     if diagonal:
         lower = observation.mask(expected.root.abs())
-        return _score(lower, residual * la.inverse_pivots(lower), observation)
+        return _score(lower, innovation * la.inverse_pivots(lower), observation)
     lower = la.triangularize(observation.mask(expected.root))
-    return _score(lower, la.solve_vector(lower, residual), observation)
+    return _score(lower, la.solve_vector(lower, innovation), observation)
 
 
 def condition(
     prior: Gaussian, prediction: Prediction, observation: Observation
 ) -> tuple[Gaussian, Evidence]:
-    """The Kalman update: multiply `prior` by the likelihood of `observation`."""
+    """The Kalman update: multiply `prior` by the likelihood of `observation`.
+
+    `prediction` is the expected measurement, as from `linearize(prior.mean).predict(prior.root)`.
+    Returns the posterior, and the innovation's `log_density` and squared Mahalanobis `distance`
+    (the NIS), each `[B, N]`. Missing entries take no part.
+    """
     measured = [observation.mask(prediction.response), observation.mask(prediction.noise)]
     lower, gain, root = la.eliminate(measured, prior.root)
-    whitened = la.solve_vector(lower, observation.residual(prediction.mean))
+    whitened = la.solve_vector(lower, observation.innovation(prediction.mean))
     posterior = Gaussian(la.affine(gain, whitened, prior.mean), root)
     return posterior, _score(lower, whitened, observation)
 

@@ -78,11 +78,11 @@ def pool(root: Tensor, weights: Tensor) -> Tensor:
 
 def project(mixture: Gaussian, weights: Tensor, angles: Entries = ()) -> Gaussian:
     """The single Gaussian with the mean and covariance of a weighted mixture."""
-    centre, spread = moments(mixture.mean, weights, angles)
-    return Gaussian(centre, la.block([[la.cholesky(spread), pool(mixture.root, weights)]]))
+    centre, cov = moments(mixture.mean, weights, angles)
+    return Gaussian(centre, la.block([[la.cholesky(cov), pool(mixture.root, weights)]]))
 
 
 def fit_gaussian(particles: Particles, angles: Entries = ()) -> Gaussian:
     """The single Gaussian with the particles' mean and covariance."""
-    centre, spread = moments(particles.values, particles.weights, angles)
-    return Gaussian(centre, la.cholesky(spread))
+    centre, cov = moments(particles.values, particles.weights, angles)
+    return Gaussian(centre, la.cholesky(cov))

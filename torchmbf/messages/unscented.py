@@ -28,14 +28,14 @@ def unscented(
 ) -> Prediction:
     """Pass Gaussians through a function of points `[B, N, 2K + 1, D]`, the centre point first.
 
-    The result's `noise` is what a straight line misses. `angles` are the outputs that are angles.
+    The result's `noise` is the linearisation error. `angles` are the outputs that are angles.
 
     The sigma points lie `reach` times each column of the root from the mean, so
     `reach² = α²(n + κ)` in the usual symbols, and `excess = β − α²`. Taking differences from the
     centre point leaves only non-negative weights, so the result cannot be indefinite.
 
     `spread` comes from `angular_spread`. A pair of points that would turn an angle by more than a
-    third of a turn is drawn in to that. Its secant is still exact for a linear function, and its
+    third of a turn is shortened to that. Its secant is still exact for a linear function, and its
     weight grows as `1 − E[cos]` does, which keeps the means of sines and cosines.
     """
     columns = belief.root.mT * reach
@@ -54,8 +54,8 @@ def unscented(
         slope, shifts = slope * (spread / limit), curvature * weight
         curvature = curvature * weight.sqrt()
     shift = shifts.sum(2, keepdim=True) / reach
-    missed = torch.cat([curvature, math.sqrt(excess) * shift], 2) if excess else curvature
-    return Prediction((centre + shift)[:, :, 0], la.arrange(slope.mT), la.arrange(missed.mT))
+    error_root = torch.cat([curvature, math.sqrt(excess) * shift], 2) if excess else curvature
+    return Prediction((centre + shift)[:, :, 0], la.arrange(slope.mT), la.arrange(error_root.mT))
 
 
 def angular_spread(

@@ -36,7 +36,7 @@ def cramer_rao_bound(
         times: Their measurement times, `[T]`.
         controls: Their controls, `[B, T, U]`.
     """
-    if not model._gaussian:
+    if not model.has_gaussian_noise:
         raise ValueError("the Cramér-Rao bound needs Gaussian measurement noise")
     like = model.initial_mean
     states = convert("states", states, like)
@@ -44,7 +44,7 @@ def cramer_rao_bound(
     refuse(~states.isfinite(), "states", "is not finite; the bound needs whole simulated runs")
     runs, steps = states.shape[:2]
 
-    root, bounds = model._root("initial_cov")[0, 0].double(), []
+    root, bounds = model.covariance_root("initial_cov").double(), []
     for index, step in enumerate(
         make_timeline(like, model.dt, (runs, steps), times, controls).steps()
     ):

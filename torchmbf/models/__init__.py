@@ -1,12 +1,24 @@
 """The built-in state-space models."""
 
-from torchmbf.models.agent import DampedAgent
-from torchmbf.models.linear_gaussian import LinearGaussian
-from torchmbf.models.mixed_growth import MixedGrowth
-from torchmbf.models.rss import RssTracking
-from torchmbf.models.sensor_network import SensorNetwork
-from torchmbf.models.terrain import TerrainNavigation
-from torchmbf.models.volatility import StochasticVolatility
+import sys
+
+from torchmbf.models.builtin import (
+    agent,
+    linear_gaussian,
+    mixed_growth,
+    motion,
+    rss,
+    sensor_network,
+    terrain,
+    volatility,
+)
+from torchmbf.models.builtin.agent import DampedAgent
+from torchmbf.models.builtin.linear_gaussian import LinearGaussian
+from torchmbf.models.builtin.mixed_growth import MixedGrowth
+from torchmbf.models.builtin.rss import RssTracking
+from torchmbf.models.builtin.sensor_network import SensorNetwork
+from torchmbf.models.builtin.terrain import TerrainNavigation
+from torchmbf.models.builtin.volatility import StochasticVolatility
 
 __all__ = [
     "DampedAgent",
@@ -17,3 +29,7 @@ __all__ = [
     "StochasticVolatility",
     "TerrainNavigation",
 ]
+
+# Pickles and configs name these modules by their released paths, such as `torchmbf.models.agent`.
+_MOVED = (agent, linear_gaussian, mixed_growth, motion, rss, sensor_network, terrain, volatility)
+sys.modules.update({module.__name__.replace(".builtin.", "."): module for module in _MOVED})

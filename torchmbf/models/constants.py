@@ -15,7 +15,7 @@ _known: ContextVar[dict[Any, Any] | None] = ContextVar("known", default=None)
 
 @contextmanager
 def unchanging() -> Iterator[None]:
-    """A stretch in which no parameter changes."""
+    """A context in which no parameter changes."""
     token = _known.set({})
     try:
         yield
@@ -24,7 +24,7 @@ def unchanging() -> Iterator[None]:
 
 
 def constant(method: Method) -> Method:
-    """Let a method of the parameters and of hashable arguments run once in such a stretch."""
+    """Let a method of the parameters and of hashable arguments run once in such a context."""
 
     @wraps(method)
     def remembering(*arguments: Any) -> Any:

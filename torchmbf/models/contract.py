@@ -1,4 +1,4 @@
-"""Checking that a model's methods are what the filters take them for.
+"""Checking that a model's methods are what the filters assume them to be.
 
 What no filter can work with is refused. What is usually a slip but may be meant, such as an
 approximate Jacobian or noise drawn inside `transition`, is only reported.
@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from torchmbf.linalg import Entries
 from torchmbf.models.calling import call
 from torchmbf.models.dependence import CallWatch
+from torchmbf.models.equations import overrides
 from torchmbf.models.factors import Factor, factors
 from torchmbf.models.model import Model
 from torchmbf.models.step import SHAPES, CallError, Step
@@ -43,8 +44,8 @@ def check_contract(
     runs, size = mean.shape
     # With as many points as runs or entries, one axis could pass for another.
     count = next(n for n in (3, 4, 5) if n not in (runs, size)) if many else 1
-    spread = model._root("initial_cov")[0, 0].square().sum(-1).sqrt()
-    scale = torch.where(spread > 0, spread, 1e-2 * mean.abs() + 1e-3)
+    std = model.covariance_root("initial_cov").square().sum(-1).sqrt()
+    scale = torch.where(std > 0, std, 1e-2 * mean.abs() + 1e-3)
     source = torch.Generator().manual_seed(0)
     noise = torch.randn(2, runs, count, size, generator=source, device="cpu").to(mean)
     points, others = mean[:, None] + 0.3 * scale[..., None, :] * noise
@@ -60,7 +61,7 @@ def check_contract(
         found = found or _impurity(model, name, function, points, others)
         doubts += [found] if found else []
     if differentiated and not doubts:
-        for factor in both if model._gaussian else both[:1]:
+        for factor in both if model.has_gaussian_noise else both[:1]:
             doubts += _check_jacobian(factor, points[:, :1], scale, differentiated)
     return doubts
 
@@ -81,24 +82,25 @@ def _methods(
     model: Model, transition: Factor, measurement: Factor
 ) -> Iterator[tuple[str, Function]]:
     yield "transition", transition.mean
-    if model._overrides("process_noise"):
+    if overrides(model, "process_noise"):
         yield "process_noise", transition.noise
-    if not model._gaussian:
+    if not model.has_gaussian_noise:
         yield "likelihood", partial(_log_density, model, measurement.step)
         return
     yield "observe", measurement.mean
-    if model._overrides("observation_noise"):
+    if overrides(model, "observation_noise"):
         yield "observation_noise", measurement.noise
 
 
 def _log_density(model: Model, step: Step, x: Tensor) -> Tensor:
-    law = call(model.likelihood, x, step)
-    if not hasattr(law, "log_prob"):
+    distribution = call(model.likelihood, x, step)
+    if not hasattr(distribution, "log_prob"):
         raise CallError(
-            f"likelihood must return a torch.distributions object; got {type(law).__name__}"
+            f"likelihood must return a torch.distributions object; "
+            f"got {type(distribution).__name__}"
         )
     try:
-        return law.log_prob(x.new_ones(1, 1, model.observation_size))
+        return distribution.log_prob(x.new_ones(1, 1, model.observation_size))
     except (ValueError, RuntimeError):  # 1 may lie outside the support.
         return torch.zeros_like(x)
 
@@ -128,7 +130,7 @@ def _batch_statistics(model: Model, name: str, function: Function, x: Tensor) ->
 
 
 def _is_derived(model: Model, name: str) -> bool:
-    return name in _JACOBIANS and not model._overrides(_JACOBIANS[name])
+    return name in _JACOBIANS and not overrides(model, _JACOBIANS[name])
 
 
 def _impurity(
@@ -175,7 +177,7 @@ def _check_jacobian(factor: Factor, x: Tensor, scale: Tensor, entries: Entries) 
     method, closed = _JACOBIANS[name], not _is_derived(model, name)
     advice = f"write {name} in differentiable torch operations, override {method}, or use UKF"
     try:
-        slope, margin = _differences(factor, x, scale)
+        estimate, margin = _differences(factor, x, scale)
         jacobian, used_numpy = factor.jacobian(x) if closed else None, False
     except Exception:  # The first step raises it again, unless it is only at these points.
         return []
@@ -187,8 +189,8 @@ def _check_jacobian(factor: Factor, x: Tensor, scale: Tensor, entries: Entries) 
             return []
         raise ValueError(f"{name} cannot be differentiated ({error}); {advice}") from error
 
-    found = torch.zeros_like(slope) if jacobian is None else jacobian.expand_as(slope)
-    wrong = (margin < slope.abs() / 2) & ((found - slope).abs() > margin)
+    found = torch.zeros_like(estimate) if jacobian is None else jacobian.expand_as(estimate)
+    wrong = (margin < estimate.abs() / 2) & ((found - estimate).abs() > margin)
     if not wrong.any() or not (places := wrong[:, 0][..., entries].nonzero()).numel():
         return []
     if jacobian is None or used_numpy:
@@ -206,7 +208,7 @@ def _check_jacobian(factor: Factor, x: Tensor, scale: Tensor, entries: Entries) 
     return [
         f"the Jacobian of {name} disagrees with finite differences: for output {row} by "
         f"{model.state_names[entries[column]]} it is {found[place]:.4g}, where they give "
-        f"{slope[place]:.4g}; {fix}"
+        f"{estimate[place]:.4g}; {fix}"
     ]
 
 
@@ -228,7 +230,7 @@ def _by_autograd(factor: Factor, x: Tensor) -> tuple[Tensor | None, bool]:
 
 
 def _differences(factor: Factor, x: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
-    """Central differences `[B, 1, outputs, D]`, and how far from them a true slope may lie."""
+    """Central differences `[B, 1, outputs, D]`, and how far from them the true Jacobian may lie."""
     eps = torch.finfo(x.dtype).eps
     scale = scale.expand(len(x), -1)[:, None]
     lengths = (eps ** (1 / 3) * scale.clamp(max=1)).maximum(256 * eps * x.abs())
@@ -236,8 +238,8 @@ def _differences(factor: Factor, x: Tensor, scale: Tensor) -> tuple[Tensor, Tens
     values = factor.mean(torch.cat([x, x + moves], 1))
     taken = ((x + moves) - x).sum(-1, keepdim=True)
     secants = ((values[:, 1:] - values[:, :1]) / taken).unflatten(1, (len(_SECANTS), -1)).mT
-    slope = secants[:, :2].mean(1, keepdim=True)
+    estimate = secants[:, :2].mean(1, keepdim=True)
     scatter = secants.amax(1, keepdim=True) - secants.amin(1, keepdim=True)
-    terms = values[:, :1].abs() + (slope * x[:, :, None]).abs().sum(-1)
+    terms = values[:, :1].abs() + (estimate * x[:, :, None]).abs().sum(-1)
     rounding = 8 * eps * terms[..., None] / lengths[:, :, None]
-    return slope, 4 * scatter + rounding + 0.02 * slope.abs()
+    return estimate, 4 * scatter + rounding + 0.02 * estimate.abs()

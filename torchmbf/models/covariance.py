@@ -1,20 +1,13 @@
-"""Checking the covariances that a user gives, and taking their roots."""
-
-from typing import TYPE_CHECKING
+"""Checking the covariances that a user gives, and factorising them."""
 
 import torch
 from torch import Tensor
 
 from torchmbf import linalg as la
-from torchmbf.models.calling import call
-from torchmbf.models.step import Step
-
-if TYPE_CHECKING:
-    from torchmbf.models.model import Model
 
 
 def checked_root(name: str, cov: Tensor, size: int | None) -> Tensor:
-    """A square root of `cov`, after refusing what is not a covariance of this size."""
+    """A square-root factor of `cov`, after refusing what is not a covariance of this size."""
     if cov.dim() != 2 or cov.shape[0] != cov.shape[1] or len(cov) != (size or max(len(cov), 1)):
         expected = "square" if size is None else f"[{size}, {size}]"
         raise ValueError(f"{name} must be {expected}, but has shape {list(cov.shape)}")
@@ -59,14 +52,6 @@ def check_covariance(name: str, cov: Tensor) -> None:
     if not (_is_semidefinite(cov) or _is_semidefinite(cov + _cancellation(cov, eps))):
         lowest = torch.linalg.eigvalsh(cov).min()
         raise ValueError(f"{name} is not positive semidefinite: it has the eigenvalue {lowest:.3g}")
-
-
-def check_noise(model: "Model", x: Tensor, step: Step) -> None:
-    """Refuse what a model's own noise methods return here, if it is no covariance."""
-    if model._overrides("process_noise"):
-        check_covariance("process_noise", call(model.process_noise, x, step))
-    if model._overrides("observation_noise"):
-        check_covariance("observation_noise", call(model.observation_noise, step))
 
 
 def _correlation(cov: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from torchmbf.linalg import Entries
 from torchmbf.messages.gaussian import Affine, Gaussian, Observation, Prediction, evidence
 from torchmbf.models.calling import call
 from torchmbf.models.model import Model
+from torchmbf.models.noise import observation_root, process_root
 from torchmbf.models.step import Step, batched, require_output
 from torchmbf.models.structure import Structure
 
@@ -39,10 +40,10 @@ class Factor(NamedTuple):
 
     def mean(self, x: Tensor) -> Tensor:
         """The function's value."""
-        value = self._excuse(self._value(x))
+        value = self._zero_missing(self._value(x))
         if self.seen is None or not value.requires_grad:
             return value
-        return _with_gradient_of(value, self._excuse(self._value(self._beside(x))))
+        return _with_gradient_of(value, self._zero_missing(self._value(self._nudged(x))))
 
     def jacobian(self, x: Tensor) -> Tensor:
         """The function's Jacobian."""
@@ -54,10 +55,10 @@ class Factor(NamedTuple):
         return batched("observation_jacobian", matrix, x, model.observation_size, size)
 
     def noise(self, x: Tensor) -> Tensor:
-        """The root of the added noise's covariance."""
+        """A square-root factor of the added noise's covariance."""
         if self.is_transition:
-            return self.model._process_root(x, self.step)
-        return self.model._observation_root(x, self.step)
+            return process_root(self.model, x, self.step)
+        return observation_root(self.model, x, self.step)
 
     @property
     def angles(self) -> Entries:
@@ -68,12 +69,12 @@ class Factor(NamedTuple):
         """The first-order expansion at `x`, in all entries."""
         if self.seen is None:
             return Affine(self.mean(x), la.arrange(self.jacobian(x)), self.noise(x))
-        here, beside = self.jacobian(x), self.jacobian(self._beside(x))
+        here, nudged = self.jacobian(x), self.jacobian(self._nudged(x))
         singular = ~(here.detach().sum((-2, -1), keepdim=True).abs() < torch.inf)
-        beside = torch.where(singular & (self.seen == 0)[..., None], 0, beside)
-        jacobian = torch.where(singular, beside, here.detach())
-        if beside.requires_grad:
-            jacobian = _with_gradient_of(jacobian, beside)
+        nudged = torch.where(singular & (self.seen == 0)[..., None], 0, nudged)
+        jacobian = torch.where(singular, nudged, here.detach())
+        if nudged.requires_grad:
+            jacobian = _with_gradient_of(jacobian, nudged)
         return Affine(self.mean(x), la.arrange(jacobian), self.noise(x))
 
     def given_particles(self, x: Tensor, free: Entries = ()) -> tuple[Affine, Tensor]:
@@ -85,25 +86,27 @@ class Factor(NamedTuple):
         shared = self.is_shared(free)
         size = x.shape[-1] if self.is_transition else self.model.observation_size
 
-        def slope(points: Tensor) -> Tensor:
+        def free_jacobian(points: Tensor) -> Tensor:
             return la.arrange(la.take_columns(self.jacobian(points), free))
 
         def evaluate(points: Tensor) -> list[Tensor]:
             parts = [self._value(points), self.noise(points)]
-            return [*parts, slope(points)] if free and not shared else parts
+            return [*parts, free_jacobian(points)] if free and not shared else parts
 
-        def excuse(parts: list[Tensor]) -> list[Tensor]:
-            return [self._excuse(parts[0]), parts[1], *map(self._excuse, parts[2:])]
+        def zero_missing(parts: list[Tensor]) -> list[Tensor]:
+            return [self._zero_missing(parts[0]), parts[1], *map(self._zero_missing, parts[2:])]
 
         if self.seen is None:
-            (value, noise, *slopes), log_valid = _where_finite(evaluate, x)
+            (value, noise, *jacobians), log_valid = _where_finite(evaluate, x)
         else:
-            (value, noise, *slopes), log_valid = _where_excused(evaluate, x, excuse, self._beside)
+            (value, noise, *jacobians), log_valid = _where_measured_finite(
+                evaluate, x, zero_missing, self._nudged
+            )
         if not free:
-            slopes = [x.new_zeros(1, 1, size, 0)]
+            jacobians = [x.new_zeros(1, 1, size, 0)]
         elif shared:
-            slopes = [slope(_valid_particle(x, log_valid).detach())]
-        return Affine(value, slopes[0], noise), log_valid
+            jacobians = [free_jacobian(_valid_particle(x, log_valid).detach())]
+        return Affine(value, jacobians[0], noise), log_valid
 
     def _value(self, x: Tensor) -> Tensor:
         model = self.model
@@ -113,19 +116,19 @@ class Factor(NamedTuple):
             name, value, size = "observe", call(model.observe, x, self.step), model.observation_size
         return la.arrange(require_output(name, value, x, size))
 
-    def _beside(self, x: Tensor) -> Tensor:
+    def _nudged(self, x: Tensor) -> Tensor:
         """The points at which to differentiate: a rounding error away, if an output is missing.
 
-        A backward pass spreads one output's infinite slope to all the others, as 0·∞. Such slopes
-        lie at single points, as where the state is exactly on a landmark.
+        A backward pass spreads one output's infinite derivative to all the others, as 0·∞. That
+        happens only at single points, as where the state is exactly on a landmark.
         """
         assert self.seen is not None
         info = torch.finfo(x.dtype)
-        # Beside zero, the fourth power of the distance must not underflow.
+        # Near zero, the fourth power of the distance must not underflow.
         distance = x.detach().abs() * info.eps + info.tiny**0.25
         return x + distance * (1 - self.seen.amin(-1, keepdim=True))
 
-    def _excuse(self, rows: Tensor) -> Tensor:
+    def _zero_missing(self, rows: Tensor) -> Tensor:
         """Put zeros where the value or the Jacobian of a missing output is not finite."""
         if self.seen is None:
             return rows
@@ -155,9 +158,12 @@ def measure(
     free: Entries = (),
     root: Tensor | None = None,
 ) -> Fit:
-    """`log p(y | x)` at each particle, with the entries `free` integrated out under `root`."""
+    """`log p(y | x)` at each particle, with the entries `free` integrated out.
+
+    `root` is a square-root factor of their covariance.
+    """
     model = measurement.model
-    if model._gaussian:
+    if model.has_gaussian_noise:
         if measurement.ignores(free):
             free, root = (), None
         affine, log_valid = measurement.given_particles(x, free)
@@ -167,13 +173,13 @@ def measure(
         return Fit(log_density + log_valid, expected, log_valid)
 
     def evaluate(points: Tensor) -> list[Tensor]:
-        law = call(model.likelihood, points, measurement.step)
+        distribution = call(model.likelihood, points, measurement.step)
         value, seen = observation.value, observation.seen
         if seen is not None:
             # 1 lies in the support of more distributions than 0 does.
             value = value + (1 - seen)
-        terms = law.log_prob(value)
-        if law.event_shape:
+        terms = distribution.log_prob(value)
+        if distribution.event_shape:
             terms = terms[..., None].expand(-1, -1, value.shape[-1]) / value.shape[-1]
             if seen is not None:
                 terms = terms.masked_fill(seen.amin(-1, True) < seen, torch.nan)
@@ -189,7 +195,7 @@ def log_likelihood(
 ) -> Tensor:
     """The `log_likelihood` of `measure` alone, in fewer passes over the points where it can be."""
     plain = not free or measurement.ignores(free)
-    if plain and measurement.model._gaussian and not x.requires_grad:
+    if plain and measurement.model.has_gaussian_noise and not x.requires_grad:
         expected = Gaussian(measurement.mean(x), measurement.noise(x))
         diagonal = measurement.structure.diagonal_noise
         log_density = evidence(expected, observation, diagonal).log_density
@@ -211,25 +217,25 @@ def _where_finite(
     return _zero_invalid(results, valid), log_valid
 
 
-def _where_excused(
+def _where_measured_finite(
     evaluate: Callable[[Tensor], list[Tensor]],
     x: Tensor,
-    excuse: Callable[[list[Tensor]], list[Tensor]],
-    beside: Callable[[Tensor], Tensor],
+    zero_missing: Callable[[list[Tensor]], list[Tensor]],
+    nudged: Callable[[Tensor], Tensor],
 ) -> tuple[list[Tensor], Tensor]:
-    """Like `_where_finite`, but a point stays if `excuse` removes all that is not finite there.
+    """Like `_where_finite`, but a point stays if only its missing outputs are not finite.
 
     No gradient passes through such a point.
     """
     raw = evaluate(x)
-    results = excuse(raw)
+    results = zero_missing(raw)
     valid, log_valid = _finite(results)
     results = _zero_invalid(results, valid)
     if not any(result.requires_grad for result in results):
         return results, log_valid
     finite, log_finite = _finite(raw)
     stand_in = _valid_particle(x, log_finite).detach()
-    again = excuse(evaluate(beside(torch.where(finite[..., None], x, stand_in))))
+    again = zero_missing(evaluate(nudged(torch.where(finite[..., None], x, stand_in))))
     return list(map(_with_gradient_of, results, _zero_invalid(again, finite))), log_valid
 
 

@@ -1,7 +1,7 @@
 """Parametrisations that keep a learned value valid.
 
 Each one moves a value relative to where it started. The free numbers therefore start at zero and
-have no units, and one learning rate suits a variance of 1e4 and a deviation of 1e-2 alike.
+have no units, and one learning rate suits a variance of 1e4 and a standard deviation of 1e-2.
 """
 
 from typing import Any
@@ -25,8 +25,9 @@ class Relative(nn.Module):
     `positive` multiplies each entry by a positive factor, `bounded` keeps it between −1 and 1, and
     `free` shifts it in steps of `unit`.
 
-    The others act on a covariance's root: `scalar` scales it, `diagonal` scales each row (keeping
-    the correlations), and `full` multiplies it by any triangular matrix with a positive diagonal.
+    The others act on a covariance's square-root factor: `scalar` scales it, `diagonal` scales each
+    row (keeping the correlations), and `full` multiplies it by any triangular matrix with a
+    positive diagonal.
     """
 
     start: Tensor

@@ -1,6 +1,6 @@
 """Drawing runs from a model."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -10,11 +10,9 @@ from torch.distributions import Distribution
 from torchmbf import linalg as la
 from torchmbf.messages.angles import wrap
 from torchmbf.messages.draws import check_generator, draw_keys
-from torchmbf.models.covariance import check_noise
+from torchmbf.models.equations import Equations
+from torchmbf.models.noise import check_noise, observation_root, prior_root, process_root
 from torchmbf.models.step import make_timeline, require_output
-
-if TYPE_CHECKING:
-    from torchmbf.models.model import Model
 
 
 class Simulation(NamedTuple):
@@ -33,7 +31,7 @@ class Simulation(NamedTuple):
 
 @torch.no_grad()
 def simulate(
-    model: "Model",
+    model: Equations,
     runs: int,
     steps: int | None,
     times: Any,
@@ -58,23 +56,23 @@ def simulate(
         return la.matvec(root, normal.to(like.device))
 
     initial_mean = model.sample_initial_mean(runs, generator)
-    x = initial_mean[:, None] + noise(model._root("initial_cov"))
+    x = initial_mean[:, None] + noise(prior_root(model))
     states = like.new_empty(runs, steps, model.state_size)
     observations = like.new_empty(runs, steps, model.observation_size)
     for index, step in enumerate(timeline.steps()):
         if index == 0:
             check_noise(model, x, step)
         x = wrap(x, model.state_angles)
-        if model._gaussian:
+        if model.has_gaussian_noise:
             y = require_output("observe", model.observe(x, step), x, model.observation_size)
-            y = y + noise(model._observation_root(x, step))
+            y = y + noise(observation_root(model, x, step))
         else:
             y = _sample(model.likelihood(x, step), like.device, generator)
             y = require_output("likelihood", y.to(x.dtype), x, model.observation_size)
         states[:, index], observations[:, index] = x[:, 0], wrap(y, model.observation_angles)[:, 0]
         if index + 1 < steps:
             moved = require_output("transition", model.transition(x, step), x, model.state_size)
-            x = moved + noise(model._process_root(x, step))
+            x = moved + noise(process_root(model, x, step))
 
     broken = ~(states.isfinite().all(-1) & observations.isfinite().all(-1))
     if not broken.is_meta and broken.any():
@@ -83,12 +81,14 @@ def simulate(
     return Simulation(states, observations, initial_mean)
 
 
-def _sample(law: Distribution, device: torch.device, generator: torch.Generator | None) -> Tensor:
+def _sample(
+    distribution: Distribution, device: torch.device, generator: torch.Generator | None
+) -> Tensor:
     if generator is None:
-        return law.sample()
+        return distribution.sample()
     # Distributions take no generator, so the global one is borrowed and then put back.
     on_gpu = device.type == "cuda"
     with torch.random.fork_rng([device] if on_gpu else []):
         source = torch.cuda.default_generators[device.index] if on_gpu else torch.default_generator
         source.manual_seed(int(draw_keys((), generator.device, generator)))
-        return law.sample()
+        return distribution.sample()

@@ -9,13 +9,14 @@ from torch.nn.utils import parametrize
 
 from torchmbf.linalg import Entries
 from torchmbf.models.calling import call
-from torchmbf.models.covariance import check_noise
 from torchmbf.models.dependence import branches, depends_on, reads
+from torchmbf.models.equations import overrides
 from torchmbf.models.learning import learned_form
 from torchmbf.models.model import Model
+from torchmbf.models.noise import check_noise
 from torchmbf.models.step import Step, batched, require_output
 
-# How far the probe's points lie from the prior mean, in prior deviations.
+# How far the probe's points lie from the prior mean, in prior standard deviations.
 _REACH = (1.0, 1.0, 1.0, 1.0, 3.0, 3.0, 10.0, 10.0, 30.0, 100.0, 100.0, 1000.0)
 
 
@@ -64,7 +65,7 @@ def _has_diagonal_noise(model: Model) -> bool:
         may_change = learned_form(model, name) == "full"
     else:
         may_change = root.requires_grad
-    fixed = not (may_change or model._overrides("observation_noise"))
+    fixed = not (may_change or overrides(model, "observation_noise"))
     return fixed and torch.equal(root, root.diagonal().diag())
 
 
@@ -72,10 +73,10 @@ def _probe_step(model: Model, step: Step) -> Structure:
     runs = _runs(step)
     points, moved = (x.expand(runs, -1, -1) for x in _points(model, model.linear))
     shared_transition = _probe_function(model, "transition", points, moved, step)
-    if model._overrides("process_noise"):
+    if overrides(model, "process_noise"):
         here, there = (call(model.process_noise, x, step) for x in (points, moved))
         _check_unchanged(model, "process_noise", here, there)
-    if model._gaussian:
+    if model.has_gaussian_noise:
         shared = _probe_function(model, "observe", points, moved, step)
         observe = _at(model.observe, step)
         unmeasured = not (branches(observe, points) or depends_on(observe, points, model.linear))
@@ -92,12 +93,12 @@ def _probe_step(model: Model, step: Step) -> Structure:
 def _points(model: Model, entries: Entries) -> tuple[Tensor, Tensor]:
     """Points `[1, K, D]`, and the same points with other values in these entries."""
     mean = model.initial_mean
-    deviation = model.initial_cov.diagonal().sqrt()
-    deviation = torch.where(deviation > 0, deviation, mean.abs() + (mean == 0))
+    std = model.initial_cov.diagonal().sqrt()
+    std = torch.where(std > 0, std, mean.abs() + (mean == 0))
     shape = (2, 2 * len(_REACH), len(mean))
     noise = torch.randn(shape, generator=torch.Generator().manual_seed(0), device="cpu").to(mean)
-    around_mean = mean + noise[:, ::2] * deviation * mean.new_tensor(_REACH)[:, None]
-    around_zero = noise[:, 1::2] * (mean.abs() + deviation)
+    around_mean = mean + noise[:, ::2] * std * mean.new_tensor(_REACH)[:, None]
+    around_zero = noise[:, 1::2] * (mean.abs() + std)
     points, others = torch.cat([around_mean, around_zero], 1)[:, None]
     moved = points.clone()
     moved[..., entries] = others[..., entries]
@@ -115,24 +116,24 @@ def _probe_function(model: Model, name: str, points: Tensor, moved: Tensor, step
     function, derivative = _at(getattr(model, name), step), _at(getattr(model, form), step)
     both = torch.cat([points, moved], 1)
     here, there = require_output(name, function(both), both, size).chunk(2, 1)
-    slopes = batched(form, derivative(both), both, size, both.shape[-1])
-    slope, other = slopes.expand(*both.shape[:2], -1, -1)[..., model.linear].chunk(2, 1)
+    jacobians = batched(form, derivative(both), both, size, both.shape[-1])
+    jacobian, other = jacobians.expand(*both.shape[:2], -1, -1)[..., model.linear].chunk(2, 1)
     start, end = points[..., None, model.linear], moved[..., None, model.linear]
 
-    error = there - here - (slope * (end - start)).sum(-1)
+    error = there - here - (jacobian * (end - start)).sum(-1)
     angles = list(model.state_angles if name == "transition" else model.observation_angles)
     error[..., angles] = error[..., angles].div(2).sin() * 2
-    magnitude = (slope.abs() * (start.abs() + end.abs())).sum(-1)
+    magnitude = (jacobian.abs() * (start.abs() + end.abs())).sum(-1)
     eps = torch.finfo(points.dtype).eps
-    bent = ((other - slope) * (end - start)).abs().sum(-1) > eps**0.5 * magnitude
-    wrong = bent | (error.abs() > eps**0.5 * (magnitude + here.abs() + there.abs()))
+    varies = ((other - jacobian) * (end - start)).abs().sum(-1) > eps**0.5 * magnitude
+    wrong = varies | (error.abs() > eps**0.5 * (magnitude + here.abs() + there.abs()))
     if wrong.any():
         raise ValueError(
             f"linear={list(model.linear)} is not true of {type(model).__name__}: output "
             f"{int(wrong.nonzero()[0, -1])} of {name} is not affine in those entries, or its "
             "Jacobian is wrong"
         )
-    if branches(derivative if model._overrides(form) else function, points):
+    if branches(derivative if overrides(model, form) else function, points):
         return False
     return not depends_on(lambda x: derivative(x)[..., model.linear], points, model.nonlinear)
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchmbf import linalg as la
 from torchmbf.execution.history import Report
-from torchmbf.filters.driver import Context
+from torchmbf.filters.context import Context
 from torchmbf.filters.particle import ParticleFilter, describe_cloud
 from torchmbf.filters.rbpf import Bank
 from torchmbf.linalg import Entries
@@ -31,22 +31,22 @@ from torchmbf.models.devices import has_float64
 from torchmbf.models.factors import Factor
 
 # Each pair is the range over which a reason to use particles goes from none to full.
-_MEASUREMENT_BEND = (0.1, 0.5)  # the tangent's mean squared error, in units of the noise
-_TRANSITION_BEND = (0.003, 0.03)  # the same, as a share of the predicted variance
+_MEASUREMENT_NONLINEARITY = (0.1, 0.5)  # mean squared linearisation error, over the noise
+_TRANSITION_NONLINEARITY = (0.003, 0.03)  # the same, over the predicted variance
 _SURVIVORS = (1.0, 4.0)  # the effective sample size to be expected, for each drawn entry
 _CELL = 0.5  # the narrowest kernel, in spacings between neighbouring particles
 _ANCHORS = 3  # particles around which the kernel is passed through the transition
-_PROBES = 8  # pairs of points on which the transition's tangent is tested
+_PROBES = 8  # pairs of points on which the transition's linearisation error is measured
 
 
 class _Views(NamedTuple):
     """One prediction as each filter sees it, with the measurement that each expects."""
 
     whole: Gaussian  # the Kalman filter's: a single Gaussian
-    by_tangent: Prediction  # its `noise` is the tangent's error alone
-    bias: Tensor  # the tangent's mean error, which `by_tangent.mean` includes
+    by_kalman: Prediction  # its `noise` is the linearisation error alone
+    bias: Tensor  # the mean linearisation error, which `by_kalman.mean` includes
     cloud: Gaussian  # the particle filter's, as offsets from `whole.mean`
-    by_particles: Prediction  # as offsets from `by_tangent.mean`; its `noise` is the model's
+    by_particles: Prediction  # as offsets from `by_kalman.mean`; its `noise` is the model's
     log_weights: Tensor
 
 
@@ -64,16 +64,16 @@ class AdaptiveDBF(ParticleFilter):
         resampler: By default systematic, at every step, with stop-gradient.
     """
 
-    _needs_structure = True
+    uses_linear_entries = True
 
-    def _start(self, prior: Gaussian, draws: Draws) -> Bank:
+    def start(self, prior: Gaussian, draws: Draws) -> Bank:
         return Bank(rules.equally_weighted(prior.mean), prior.root)
 
-    def _recurse(self, predicted: Bank, context: Context) -> tuple[Bank, Report]:
+    def recurse(self, predicted: Bank, context: Context) -> tuple[Bank, Report]:
         angles, observation = self.model.state_angles, context.observation
         views = self._views(predicted, context)
-        share, log_weights = self._share(views, context), views.log_weights
-        belief, expected = _blend(views, share)
+        angle, log_weights = self._blend_angle(views, context), views.log_weights
+        belief, expected = _blend(views, angle)
 
         posterior, fit = condition(belief, expected, observation)
         updated = Particles(posterior.mean, log_weights)
@@ -85,14 +85,14 @@ class AdaptiveDBF(ParticleFilter):
         report = describe_cloud(means, weights, (), context.keep, kernel)
         if "particles" in report:
             report["particles"] = wrap(means, angles)
-        report |= {"log_likelihood": log_likelihood, "particle_share": share[:, 0].sin().square()}
+        report |= {"log_likelihood": log_likelihood, "particle_share": angle[:, 0].sin().square()}
         if "nis" in context.keep:
             overall = rules.project(expected.marginal(), log_weights.softmax(-1))
             report["nis"] = evidence(overall, observation).distance[:, 0]
         return self._move(chosen, kernel, context.transition), report
 
     @property
-    def _differentiated(self) -> Entries:
+    def jacobian_entries(self) -> Entries:
         return tuple(range(self.model.state_size))
 
     @property
@@ -110,7 +110,7 @@ class AdaptiveDBF(ParticleFilter):
             predicted.particles.weights,
             context.draws,
         )
-        # From here on the angles lie on one branch, and are plain numbers.
+        # Once unwrapped around a common centre, angles can be treated as plain numbers.
         means = predicted.particles.values
         means = unwrap_unless_normal(means, weights[..., None], model.state_angles)
         mixture = Gaussian(means, predicted.root)
@@ -125,39 +125,41 @@ class AdaptiveDBF(ParticleFilter):
         exact, log_valid = measurement.given_particles(points, self._free)
         log_weights = log_weights + log_valid
 
-        tangent = measurement.linearize(whole.mean)
+        affine = measurement.linearize(whole.mean)
         offsets = points - whole.mean
-        rise = la.matvec(tangent.jacobian, offsets)
-        errors = wrap(exact.value - rise - tangent.value, measurement.angles)
-        bias, missed = rules.fit_gaussian(Particles(errors, log_weights))
-        by_particles = exact.predict(root)._replace(mean=rise + errors - bias)
+        linear_part = la.matvec(affine.jacobian, offsets)
+        errors = wrap(exact.value - linear_part - affine.value, measurement.angles)
+        bias, error_root = rules.fit_gaussian(Particles(errors, log_weights))
+        by_particles = exact.predict(root)._replace(mean=linear_part + errors - bias)
         if exact.jacobian.shape[1] > 1:
-            # The tangent also misses how the slope in the linear entries varies.
-            tilt = la.matmul(exact.jacobian - la.take_columns(tangent.jacobian, self._free), root)
-            missed = la.block([[missed, rules.pool(tilt, log_weights.softmax(-1))]])
-        by_tangent = Prediction(tangent.value + bias, tangent.predict(whole.root).response, missed)
+            # The linearisation also misses how the Jacobian in the linear entries varies.
+            variation = la.matmul(
+                exact.jacobian - la.take_columns(affine.jacobian, self._free), root
+            )
+            error_root = la.block([[error_root, rules.pool(variation, log_weights.softmax(-1))]])
+        by_kalman = Prediction(affine.value + bias, affine.predict(whole.root).response, error_root)
         cloud = Gaussian(offsets, la.embed_rows(root, self._free, model.state_size))
-        return _Views(whole, by_tangent, bias, cloud, by_particles, log_weights)
+        return _Views(whole, by_kalman, bias, cloud, by_particles, log_weights)
 
-    def _share(self, views: _Views, context: Context) -> Tensor:
+    def _blend_angle(self, views: _Views, context: Context) -> Tensor:
         """The angle `[B, 1]` that turns the Kalman filter, at 0, into the particles, at π/2."""
-        noise, error = views.by_particles.noise, views.by_tangent.noise
+        noise, error = views.by_particles.noise, views.by_kalman.noise
         whitened = la.solve(la.triangularize(noise), la.block([[error, views.bias[..., None]]]))
-        measurement_bends = _ramp(whitened.square().sum((-2, -1)), *_MEASUREMENT_BEND)
+        by_measurement = _ramp(whitened.square().sum((-2, -1)), *_MEASUREMENT_NONLINEARITY)
 
-        tangent, (bias, missed) = _test_tangent(context.transition, views.whole, context.draws)
-        squared_error = missed.square().sum(-1) + bias.square()
-        variance = (
-            tangent.predict(views.whole.root).marginal().root.square().sum(-1) + squared_error
+        affine, (bias, error_root) = _linearization_error(
+            context.transition, views.whole, context.draws
         )
+        squared_error = error_root.square().sum(-1) + bias.square()
+        variance = affine.predict(views.whole.root).marginal().root.square().sum(-1) + squared_error
         relative = squared_error / variance.masked_fill(variance == 0, 1)
-        transition_bends = _ramp(relative.amax(-1), *_TRANSITION_BEND)
+        by_transition = _ramp(relative.amax(-1), *_TRANSITION_NONLINEARITY)
 
-        # Weights collapse by about the ratio of the measurement's spread given a particle to its
-        # spread overall. Neither depends on the measured value, so the choice cannot favour it.
+        # The effective sample size falls by √(det S_given / det S_overall), for the innovation
+        # covariances given a particle and overall. Neither depends on the measured value.
         zero = torch.zeros_like(views.bias)
         centre = Observation(zero, context.observation.seen)
-        overall = la.block([[views.by_tangent.response, error, noise]])
+        overall = la.block([[views.by_kalman.response, error, noise]])
         given = rules.pool(views.by_particles.marginal().root, views.log_weights.softmax(-1))
         wide, narrow = (evidence(Gaussian(zero, root), centre)[0] for root in (overall, given))
         count, size = self.num_particles, len(self._drawn)
@@ -170,7 +172,7 @@ class AdaptiveDBF(ParticleFilter):
         narrowest = min(_CELL * count ** (-1 / size), 1)
         safe = min(_SURVIVORS[1] * size / count, 1) ** (1 / self.model.observation_size)
         most, least = math.acos(narrowest), math.acos(max(safe, narrowest))
-        needed = 1 - (1 - measurement_bends) * (1 - transition_bends)
+        needed = 1 - (1 - by_measurement) * (1 - by_transition)
         return needed * (least + (most - least) * survive)
 
     def _move(self, chosen: Particles, kernel: Tensor, transition: Factor) -> Bank:
@@ -179,8 +181,8 @@ class AdaptiveDBF(ParticleFilter):
         size, count = len(self._drawn), self.num_particles
         stride = max(count // _ANCHORS, 1)
         anchors = chosen.values[:, stride // 2 :: stride][:, :_ANCHORS]
-        shift, response, missed = _secants(transition, anchors, kernel[..., :size])
-        parts = [la.triangularize(la.block([[response, missed, exact.noise]]))]
+        shift, response, error_root = _secants(transition, anchors, kernel[..., :size])
+        parts = [la.triangularize(la.block([[response, error_root, exact.noise]]))]
         if self._free:
             parts.append(la.matmul(exact.jacobian, la.take_rows(kernel, self._free)[..., size:]))
         root = la.block([parts])
@@ -188,24 +190,24 @@ class AdaptiveDBF(ParticleFilter):
         return Bank(Particles(means, chosen.log_weights + log_valid), root)
 
     def _triangular(self, root: Tensor) -> Tensor:
-        """A square root whose first columns alone move the drawn entries."""
+        """A square-root factor whose first columns alone move the drawn entries."""
         order = self._drawn + self._free
         lower = la.triangularize(la.take_rows(root, order))
         return la.take_rows(lower, tuple([order.index(entry) for entry in range(len(order))]))
 
 
-def _blend(views: _Views, share: Tensor) -> tuple[Gaussian, Prediction]:
-    """Draw the particles in toward their mean, and widen the kernel to keep the covariance."""
-    between, within = share.sin()[..., None], share.cos()[..., None]
+def _blend(views: _Views, angle: Tensor) -> tuple[Gaussian, Prediction]:
+    """Shrink the particles toward their mean, and widen the kernel to keep the covariance."""
+    between, within = angle.sin()[..., None], angle.cos()[..., None]
     kalman, particle = within[..., None], between[..., None]
     belief = Gaussian(
         views.cloud.mean * between + views.whole.mean,
         la.block([[kalman * views.whole.root, particle * views.cloud.root]]),
     )
     expected = Prediction(
-        views.by_particles.mean * between + views.by_tangent.mean,
-        la.block([[kalman * views.by_tangent.response, particle * views.by_particles.response]]),
-        la.block([[kalman * views.by_tangent.noise, views.by_particles.noise]]),
+        views.by_particles.mean * between + views.by_kalman.mean,
+        la.block([[kalman * views.by_kalman.response, particle * views.by_particles.response]]),
+        la.block([[kalman * views.by_kalman.noise, views.by_particles.noise]]),
     )
     return belief, expected
 
@@ -214,7 +216,7 @@ def _secants(factor: Factor, anchors: Tensor, root: Tensor) -> tuple[Tensor, Ten
     """Pass a kernel through the factor by sigma points around each anchor, and average.
 
     Returns the shift of the mean, the response to the root's columns, and the root of the rest.
-    Secants, unlike a tangent, do not blow up a kernel that is wider than the function's features.
+    Secants, unlike a Jacobian, do not blow up a kernel that is wider than the function's features.
     """
 
     def function(points: Tensor) -> Tensor:
@@ -228,21 +230,21 @@ def _secants(factor: Factor, anchors: Tensor, root: Tensor) -> tuple[Tensor, Ten
     reach = math.sqrt(max(root.shape[-1], 3))
     kernels = Gaussian(anchors, root)
     spread = angular_spread(kernels, factor.angles, function)
-    shift, response, missed = unscented(function, kernels, (), reach, spread=spread)
+    shift, response, error_root = unscented(function, kernels, (), reach, spread=spread)
     mean = response.mean(1, keepdim=True)
-    rest = la.block([[missed, response - mean]])
+    rest = la.block([[error_root, response - mean]])
     weights = anchors.new_full(anchors.shape[:2], 1 / anchors.shape[1])
     return shift.mean(1, keepdim=True), mean, rules.pool(rest, weights)
 
 
-def _test_tangent(factor: Factor, belief: Gaussian, draws: Draws) -> tuple[Affine, Gaussian]:
-    """The tangent at the mean, and the mean and covariance of its error over the belief."""
-    tangent = factor.linearize(belief.mean)
+def _linearization_error(factor: Factor, belief: Gaussian, draws: Draws) -> tuple[Affine, Gaussian]:
+    """The linearisation at the mean, and the mean and covariance of its error over the belief."""
+    affine = factor.linearize(belief.mean)
     offsets = la.matvec(belief.root, draws.normal(_PROBES, belief.root.shape[-1]))
     offsets = la.arrange(torch.cat([offsets, -offsets], 1))
     exact, log_valid = factor.given_particles(offsets + belief.mean)
-    errors = exact.value - la.matvec(tangent.jacobian, offsets) - tangent.value
-    return tangent, rules.fit_gaussian(Particles(wrap(errors, factor.angles), log_valid))
+    errors = exact.value - la.matvec(affine.jacobian, offsets) - affine.value
+    return affine, rules.fit_gaussian(Particles(wrap(errors, factor.angles), log_valid))
 
 
 def _ramp(value: Tensor, low: float, high: float) -> Tensor:

@@ -7,8 +7,9 @@ from torchmbf import linalg as la
 from torchmbf.messages import particles as rules
 from torchmbf.messages.angles import among, wrap
 from torchmbf.messages.gaussian import Gaussian, Observation, evidence
-from torchmbf.networks.particle_node import Move, ParticleNode, current
-from torchmbf.networks.recursion import Exchange, Node, PseudoMeasurement, Recursion, positions
+from torchmbf.models.equations import overrides
+from torchmbf.networks.particle_node import Move, ParticleRules, current
+from torchmbf.networks.recursion import Exchange, NodeRules, PseudoMeasurement, Recursion, positions
 
 
 class KalmanToParticles(Exchange):
@@ -21,18 +22,18 @@ class KalmanToParticles(Exchange):
     """
 
     def forward(self, recursion: Recursion) -> Tensor | None:
-        node, source = _particle_node(recursion, self.target), recursion.messages[self.source]
-        entries = tuple([e for e in node._free if e in recursion.entries(self.source)])
-        transition = recursion._context.transition
+        node, source = _particle_rules(recursion, self.target), recursion.messages[self.source]
+        entries = tuple([e for e in node.free if e in recursion.entries(self.source)])
+        transition = recursion.context.transition
         if not entries or source.measured is None:
             return None
         # Under constant noise the weights are equal if `A` is shared, or the update did nothing.
-        equal = transition.is_shared(entries) or source.filtered is None or not source._received
-        if equal and not recursion.model._overrides("process_noise"):
+        equal = transition.is_shared(entries) or source.filtered is None or not source.received
+        if equal and not overrides(recursion.model, "process_noise"):
             return None
 
         values = current(recursion.messages[self.target]).values
-        x, _ = node._complete(values, node._nuisance(recursion), recursion)
+        x, _ = node.complete(values, node.nuisance(recursion), recursion)
         move = transition.given_particles(x, entries)[0].rows(entries)
         chosen = positions(entries, recursion.entries(self.source))
         before, after = source.measured.marginal(chosen), source.latest.marginal(chosen)
@@ -44,8 +45,8 @@ class KalmanToParticles(Exchange):
         log_weights = evidence(Gaussian(shift, lower), Observation(x.new_zeros(()))).log_density
         return (log_weights * usable).expand(x.shape[:2])
 
-    def _check(self, source: Node, target: Node) -> None:
-        if not source._is_kalman or target._is_kalman:
+    def _check(self, source: NodeRules, target: NodeRules) -> None:
+        if not source.is_kalman or target.is_kalman:
             raise ValueError("KalmanToParticles leads from a Kalman node to a particle node")
 
 
@@ -58,30 +59,30 @@ class ParticlesToKalman(Exchange):
     """
 
     def forward(self, recursion: Recursion) -> PseudoMeasurement | None:
-        node, source = _particle_node(recursion, self.source), recursion.messages[self.source]
+        node, source = _particle_rules(recursion, self.source), recursion.messages[self.source]
         if source.following is None:
             raise ValueError(f"the schedule must advance {self.source!r} before it is sent on")
         held, weights = recursion.entries(self.target), source.following.weights
         entries, values, root = node.entries, source.resampled.values, None
-        if any(entry in held for entry in node._free):
-            step = wrap(source.following.values - source._move.affine.value, node._angles)
-            estimates, root = _invert_move(source._move, step, weights)
-            entries, values = node._free + entries, la.concat([estimates, values])
+        if any(entry in held for entry in node.free):
+            step = wrap(source.following.values - source.move.affine.value, node.angles)
+            estimates, root = _invert_move(source.move, step, weights)
+            entries, values = node.free + entries, la.concat([estimates, values])
 
         wanted = tuple([entry for entry in held if entry in entries])
         chosen = positions(wanted, entries)
         angles = among(recursion.model.state_angles, wanted)
-        mean, spread = rules.moments(la.take(values, chosen), weights, angles)
-        parts = [la.cholesky(spread)]
+        mean, cov = rules.moments(la.take(values, chosen), weights, angles)
+        parts = [la.cholesky(cov)]
         if root is not None:
-            padded = la.embed_rows(root, tuple(range(len(node._free))), len(entries))
+            padded = la.embed_rows(root, tuple(range(len(node.free))), len(entries))
             parts.append(la.take_rows(padded, chosen))
         return PseudoMeasurement(wanted, Gaussian(mean, la.block([parts])))
 
-    def _check(self, source: Node, target: Node) -> None:
-        if not isinstance(source, ParticleNode) or not target._is_kalman:
+    def _check(self, source: NodeRules, target: NodeRules) -> None:
+        if not isinstance(source, ParticleRules) or not target.is_kalman:
             raise ValueError("ParticlesToKalman leads from a particle node to a Kalman node")
-        if not set(target.entries) & {*source.entries, *source._free}:
+        if not set(target.entries) & {*source.entries, *source.free}:
             raise ValueError(f"{self.source!r} knows nothing of the entries of {self.target!r}")
 
 
@@ -91,19 +92,19 @@ def _invert_move(move: Move, step: Tensor, weights: Tensor) -> tuple[Tensor, Ten
     Weighing by the move's whole covariance `A C Aᵀ + Q` gives the same estimate as weighing by
     `Q`, and still works when `Q` is singular.
     """
-    slope, (prior_mean, prior_root) = move.affine.jacobian, move.nuisance
-    eye = la.identity(slope.shape[-2], slope)
+    jacobian, (prior_mean, prior_root) = move.affine.jacobian, move.nuisance
+    eye = la.identity(jacobian.shape[-2], jacobian)
     whiten = la.solve(move.lower, eye)
-    inverse = la.matmul(la.left_inverse(la.matmul(whiten, slope)), whiten)
+    inverse = la.matmul(la.left_inverse(la.matmul(whiten, jacobian)), whiten)
     # What the estimate misses gets a variance that stands in for infinity. It is relative to the
     # Kalman node's own, and as large as rounding in the directions that are seen allows.
-    missed = prior_root - la.matmul(inverse, la.matmul(slope, prior_root))
-    vague = torch.finfo(slope.dtype).eps ** (-1 / 3) * rules.pool(missed, weights)
+    missed = prior_root - la.matmul(inverse, la.matmul(jacobian, prior_root))
+    vague = torch.finfo(jacobian.dtype).eps ** (-1 / 3) * rules.pool(missed, weights)
     noise = rules.pool(la.matmul(inverse, move.affine.noise), weights)
     return la.affine(inverse, step, prior_mean), la.block([[noise, vague]])
 
 
-def _particle_node(recursion: Recursion, name: str) -> ParticleNode:
-    node = recursion._nodes[name]
-    assert isinstance(node, ParticleNode)
+def _particle_rules(recursion: Recursion, name: str) -> ParticleRules:
+    node = recursion.rules[name]
+    assert isinstance(node, ParticleRules)
     return node

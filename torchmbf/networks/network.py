@@ -9,10 +9,12 @@ from torch import Tensor, nn
 
 from torchmbf import linalg as la
 from torchmbf.execution.history import Report
-from torchmbf.filters.driver import Context, Filter
+from torchmbf.filters.context import Context
+from torchmbf.filters.driver import Filter
 from torchmbf.linalg import Entries
 from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import Gaussian
+from torchmbf.models.arguments import checked_entries
 from torchmbf.models.model import Model
 from torchmbf.networks.recursion import Exchange, Node, Recursion, assign, positions, supplied
 from torchmbf.networks.schedules import DBFSchedule
@@ -42,17 +44,17 @@ class Network(Filter):
     ) -> None:
         if not isinstance(nodes, Mapping) or not all(isinstance(n, Node) for n in nodes.values()):
             raise TypeError("nodes must be a dict of KalmanNode and ParticleNode by name")
-        kinds = {node._is_kalman for node in nodes.values()}
-        self._needs_gaussian_noise, self._random = True in kinds, False in kinds
-        self._needs_structure = len(kinds) == 2
+        kinds = {node.is_kalman for node in nodes.values()}
+        self.needs_gaussian_noise, self.is_random = True in kinds, False in kinds
+        self.uses_linear_entries = len(kinds) == 2
         super().__init__(model)
-        # Copies, because a node learns its neighbours and may be handed to another network too.
+        # Copies, so that a later change to a node that was given does not reach this network.
         own = {name: copy.deepcopy(node) for name, node in nodes.items()}
         for name, node in own.items():
             if not node.entries or not name or set(name) & set("./"):
                 raise ValueError(f"node {name!r} needs some entries, and a name without . or /")
-            node._bind(name, model, own)
-        ranked = sorted(own, key=lambda name: own[name]._is_kalman)
+        self._rules = _bound(own, model)
+        ranked = sorted(own, key=lambda name: own[name].is_kalman)
         self._owners = assign(range(model.state_size), [(n, own[n].entries) for n in ranked])
         if missing := la.others(supplied(self._owners), model.state_size):
             names = ", ".join(f"{entry} ({model.state_names[entry]})" for entry in missing)
@@ -64,14 +66,20 @@ class Network(Filter):
                 raise ValueError(
                     f"{type(block).__name__} names {unknown.pop()!r}, which is no node"
                 )
-            block._check(own[block.source], own[block.target])
+            ends: list[Any] = [self._rules[block.source], self._rules[block.target]]
+            block._check(*ends)  # noqa: SLF001 (a hook for our own blocks, not for users' ones)
 
-        whole = [n for n in ranked if own[n]._is_kalman and len(own[n].entries) == model.state_size]
+        whole = [n for n in ranked if own[n].is_kalman and len(own[n].entries) == model.state_size]
         self._lead = (whole or ranked)[0]
         self._cov_owners = ((self._lead, own[self._lead].entries),) if whole else self._owners
         self.nodes = nn.ModuleDict(own)
         self.exchanges = nn.ModuleList(exchanges)
         self.schedule = schedule or DBFSchedule()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_rules" not in state["_modules"]:  # In pickles of version 0.1, the nodes held them.
+            self._rules = _bound(dict[str, Any](self.nodes.items()), self.model)
 
     @property
     def redundancy(self) -> int:
@@ -79,23 +87,23 @@ class Network(Filter):
         return sum(len(node.entries) for node in self._parts()[0].values()) - self.model.state_size
 
     @property
-    def _points(self) -> int:
-        return sum(node._points for node in self._parts()[0].values())
+    def num_points(self) -> int:
+        return sum(node.num_points for node in self._parts()[0].values())
 
     @property
-    def _differentiated(self) -> Entries:
-        kalman = [node for node in self._parts()[0].values() if node._is_kalman]
-        if all(node.plug_in for node in kalman):
+    def jacobian_entries(self) -> Entries:
+        kalman = [node for node in self._parts()[0].values() if node.is_kalman]
+        if all(rules.node.plug_in for rules in kalman):
             return tuple(sorted({entry for node in kalman for entry in node.entries}))
         return tuple(range(self.model.state_size))
 
     def _parts(self) -> tuple[dict[str, Any], list[Any]]:
-        return dict(self.nodes.items()), list(self.exchanges)
+        return dict(self._rules.items()), list(self.exchanges)
 
-    def _start(self, prior: Gaussian, draws: Draws) -> tuple[Any, ...]:
-        return tuple([node._start(prior, draws) for node in self._parts()[0].values()])
+    def start(self, prior: Gaussian, draws: Draws) -> tuple[Any, ...]:
+        return tuple([node.start(prior, draws) for node in self._parts()[0].values()])
 
-    def _recurse(self, predicted: tuple[Any, ...], context: Context) -> tuple[Any, Report]:
+    def recurse(self, predicted: tuple[Any, ...], context: Context) -> tuple[Any, Report]:
         nodes, exchanges = self._parts()
         recursion = Recursion(nodes, exchanges, predicted, context)
         self.schedule(recursion)
@@ -105,11 +113,11 @@ class Network(Filter):
             if messages.following is None or messages.filtered is None:
                 raise ValueError(f"the schedule must end by advancing every node, but not {name!r}")
             following.append(messages.following)
-            reports[name] = nodes[name]._describe(messages, context.keep)
-        report = recursion.messages[self._lead]._evidence | self._combine(reports, recursion)
+            reports[name] = nodes[name].describe(messages, context.keep)
+        report = recursion.messages[self._lead].evidence | self._combine(reports, recursion)
         for name in recursion.particle_nodes if recursion.kalman_nodes else ():
             # A singular innovation covariance, which shows as +∞, must show whichever node met it.
-            singular = recursion.messages[name]._evidence["log_likelihood"] == torch.inf
+            singular = recursion.messages[name].evidence["log_likelihood"] == torch.inf
             report["log_likelihood"] = report["log_likelihood"].masked_fill(singular, torch.inf)
         if "nodes" in context.keep:
             report |= {f"{n}/{key}": value for n in reports for key, value in reports[n].items()}
@@ -131,3 +139,9 @@ class Network(Filter):
             width += len(entries)
         order = positions(tuple(range(width)), supplied(self._cov_owners))
         return la.submatrix(la.block(rows), order, order)[:, 0]
+
+
+def _bound(nodes: dict[str, Node], model: Model) -> nn.ModuleDict:
+    for name, node in nodes.items():
+        node.entries = checked_entries(f"node {name!r}", node.entries, model.state_size)
+    return nn.ModuleDict({name: node.bind(model, nodes) for name, node in nodes.items()})

@@ -31,7 +31,7 @@ class _Dual(Network):
         self._weighed_alone = tuple(self._particle_blocks(model))
         nodes = {
             "kalman": self._kalman_node(model),
-            "particle": _shared_out(self._weighed_alone, num_particles, resampler),
+            "particle": _particle_node(self._weighed_alone, num_particles, resampler),
         }
         exchanges = [
             KalmanToParticles("kalman", "particle"),
@@ -80,7 +80,7 @@ class SDBF(_Dual):
     """
 
     def _kalman_node(self, model: Model) -> KalmanNode:
-        if model._gaussian and not model.linear:
+        if model.has_gaussian_noise and not model.linear:
             raise ValueError("SDBF needs a model with linear entries; use BootstrapPF or DBF")
         return KalmanNode(model.linear, plug_in=True)
 
@@ -112,7 +112,7 @@ class MPF(Network):
         self, model: Model, num_particles: int = 100, *, resampler: Resampler | None = None
     ) -> None:
         self._weighed_alone = blocks = tuple(_blocks(model))
-        super().__init__(model, {"particle": _shared_out(blocks, num_particles, resampler)})
+        super().__init__(model, {"particle": _particle_node(blocks, num_particles, resampler)})
         self._num_particles = num_particles
 
     @property
@@ -127,6 +127,8 @@ def _blocks(model: Model) -> Sequence[Entries]:
     return [tuple(sorted(block)) for block in model.blocks or [range(model.state_size)]]
 
 
-def _shared_out(blocks: Sequence[Entries], total: int, resampler: Resampler | None) -> ParticleNode:
+def _particle_node(
+    blocks: Sequence[Entries], total: int, resampler: Resampler | None
+) -> ParticleNode:
     each = require_count("num_particles", total, least=len(blocks)) // len(blocks)
     return ParticleNode(blocks, each, resampler=resampler)

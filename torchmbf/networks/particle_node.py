@@ -13,19 +13,19 @@ from torchmbf.execution.inputs import require_count
 from torchmbf.filters.particle import check_resampler, describe_cloud, describe_innovation
 from torchmbf.linalg import Entries
 from torchmbf.messages import particles as rules
-from torchmbf.messages.angles import among, wrap
+from torchmbf.messages.angles import wrap
 from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import Affine, Gaussian, independent, sample
 from torchmbf.messages.particles import Particles
 from torchmbf.messages.resampling import Resampler, resample
 from torchmbf.models import factors
-from torchmbf.models.arguments import checked_entries
 from torchmbf.models.model import Model
 from torchmbf.networks.blocks import Blocks
 from torchmbf.networks.likelihood_table import average_likelihood
 from torchmbf.networks.recursion import (
     Messages,
     Node,
+    NodeRules,
     Recursion,
     assign,
     marginal,
@@ -58,8 +58,7 @@ class ParticleNode(Node):
             by default a third of `num_particles`.
     """
 
-    _is_kalman = False
-    _owned: Tensor
+    is_kalman = False
 
     def __init__(
         self,
@@ -84,37 +83,50 @@ class ParticleNode(Node):
         if self.resampler.threshold is not None:
             raise ValueError("the filters of a network resample at every step: remove threshold")
 
-    def _bind(self, name: str, model: Model, nodes: dict[str, Node]) -> None:
-        self.entries = checked_entries(f"node {name!r}", self.entries, model.state_size)
-        self._angles = among(model.state_angles, self.entries)
-        sizes = [len(block) for block in self.blocks]
+    def bind(self, model: Model, nodes: dict[str, Node]) -> NodeRules:
+        return ParticleRules(self, model, nodes)
+
+
+class ParticleRules(NodeRules):
+    """The updates of a `ParticleNode`, given who supplies each entry that it does not hold.
+
+    Attributes:
+        free: The entries that Kalman nodes supply, which are integrated out in closed form.
+    """
+
+    _owned: Tensor
+
+    def __init__(self, node: ParticleNode, model: Model, nodes: dict[str, Node]) -> None:
+        super().__init__(node, model)
+        self.node = node
+        sizes = [len(block) for block in self.node.blocks]
         self._blocks = Blocks(sizes, model.initial_mean.device) if len(sizes) > 1 else None
-        kalman = [(other, node.entries) for other, node in nodes.items() if node._is_kalman]
+        kalman = [(other, node.entries) for other, node in nodes.items() if node.is_kalman]
         exact = {entry for _, entries in kalman for entry in entries if entry in model.linear}
         rest = la.others(self.entries, model.state_size)
-        offers = [(other, node.entries) for other, node in nodes.items() if not node._is_kalman]
+        offers = [(other, node.entries) for other, node in nodes.items() if not node.is_kalman]
         self._drawn = assign([entry for entry in rest if entry not in exact], offers)
         self._integrated = assign([e for e in rest if e not in supplied(self._drawn)], kalman)
-        self._free, self._all = supplied(self._integrated), tuple(range(model.state_size))
-        partners = self.num_draws if self._blocks or self._drawn else 1
-        self._points = len(self.blocks) * self.num_particles * partners
-        owned = [[entry in block for block in self.blocks] for entry in self._all]
+        self.free, self._all = supplied(self._integrated), tuple(range(model.state_size))
+        partners = self.node.num_draws if self._blocks or self._drawn else 1
+        self.num_points = len(self.node.blocks) * self.node.num_particles * partners
+        owned = [[entry in block for block in self.node.blocks] for entry in self._all]
         owned_mask = torch.tensor(owned, device=model.initial_mean.device)
         self.register_buffer("_owned", owned_mask, persistent=False)
 
-    def _start(self, prior: Gaussian, draws: Draws) -> Particles:
-        values = sample(prior.marginal(self.entries), self.num_particles, draws)
+    def start(self, prior: Gaussian, draws: Draws) -> Particles:
+        values = sample(prior.marginal(self.entries), self.node.num_particles, draws)
         return rules.equally_weighted(values)
 
-    def _measure(self, messages: Messages, recursion: Recursion) -> None:
-        context, cloud = recursion._context, current(messages)
-        nuisance = self._nuisance(recursion)
+    def measure(self, messages: Messages, recursion: Recursion) -> None:
+        context, cloud = recursion.context, current(messages)
+        nuisance = self.nuisance(recursion)
         evidence: Report = {}
         tabled = self._blocks is not None or bool(self._drawn)
         if not tabled or "nis" in context.keep:
-            x, log_drawn = self._complete(cloud.values, nuisance, recursion)
+            x, log_drawn = self.complete(cloud.values, nuisance, recursion)
             fit = factors.measure(
-                context.measurement, x, context.observation, self._free, _root(nuisance)
+                context.measurement, x, context.observation, self.free, _root(nuisance)
             )
             evidence = describe_innovation(fit, cloud.log_weights + log_drawn, context)
         if not tabled:
@@ -125,89 +137,93 @@ class ParticleNode(Node):
                 log_likelihood = log_likelihood[:, 0]
             else:
                 log_weights = cloud.log_weights[:, None] + log_likelihood
-                cloud = self._blocks.fold(cloud.values, log_weights, self._angles)
+                cloud = self._blocks.fold(cloud.values, log_weights, self.angles)
                 log_likelihood = torch.zeros_like(cloud.log_weights)
         messages.measured, _, log_mass = rules.weigh(cloud, log_likelihood)
         messages.filtered = None
-        if not messages._evidence:
+        if not messages.evidence:
             # Every block estimates the same likelihood. Later iterations have already seen y.
-            log_mass = log_mass.view(-1, len(self.blocks)).logsumexp(1) - math.log(len(self.blocks))
-            messages._evidence = evidence | {"log_likelihood": log_mass}
+            log_mass = log_mass.view(-1, len(self.node.blocks)).logsumexp(1) - math.log(
+                len(self.node.blocks)
+            )
+            messages.evidence = evidence | {"log_likelihood": log_mass}
 
-    def _refine(self, messages: Messages, recursion: Recursion) -> None:
-        filtered, draws = messages.measured, recursion._context.draws
+    def refine(self, messages: Messages, recursion: Recursion) -> None:
+        filtered, draws = messages.measured, recursion.context.draws
         shape = current(messages).log_weights.shape
-        for log_weights in messages._received:
+        for log_weights in messages.received:
             if log_weights.shape != shape:
                 raise ValueError(
                     f"an exchange must return log-weights of shape {list(shape)} for a particle "
                     f"node, but returned {list(log_weights.shape)}"
                 )
-            filtered = rules.weigh(filtered, log_weights.repeat_interleave(len(self.blocks), 0))[0]
-        messages.filtered, messages._received = filtered, []
+            filtered = rules.weigh(
+                filtered, log_weights.repeat_interleave(len(self.node.blocks), 0)
+            )[0]
+        messages.filtered, messages.received = filtered, []
         weights = filtered.log_weights.exp()
         if self._blocks is None:
-            chosen = resample(self.resampler, filtered, weights, draws, self._angles).particles
+            chosen = resample(self.node.resampler, filtered, weights, draws, self.angles).particles
         else:
-            draws = draws.split(len(self.blocks))
-            chosen = resample(self.resampler, filtered, weights, draws).particles
+            draws = draws.split(len(self.node.blocks))
+            chosen = resample(self.node.resampler, filtered, weights, draws).particles
             chosen = self._blocks.join(chosen, draws)
         messages.resampled = chosen
 
-    def _advance(self, messages: Messages, recursion: Recursion) -> None:
-        context, cloud = recursion._context, messages.resampled
-        nuisance = self._nuisance(recursion)
-        x, log_drawn = self._complete(cloud.values, nuisance, recursion)
-        affine, log_valid = context.transition.given_particles(x, self._free)
+    def advance(self, messages: Messages, recursion: Recursion) -> None:
+        context, cloud = recursion.context, messages.resampled
+        nuisance = self.nuisance(recursion)
+        x, log_drawn = self.complete(cloud.values, nuisance, recursion)
+        affine, log_valid = context.transition.given_particles(x, self.free)
         affine = affine.rows(self.entries)
         predicted = affine.predict(_root(nuisance)).compact()
-        moved = sample(predicted, self.num_particles, context.draws)
+        moved = sample(predicted, self.node.num_particles, context.draws)
         log_weights = cloud.log_weights + log_valid
         messages.following = Particles(
             moved, log_weights + log_drawn if self._drawn else log_weights
         )
-        messages._move = None if nuisance is None else Move(affine, nuisance, predicted.root)
+        messages.move = None if nuisance is None else Move(affine, nuisance, predicted.root)
 
-    def _gaussian(self, messages: Messages) -> Gaussian:
+    def gaussian(self, messages: Messages) -> Gaussian:
         cloud = messages.latest
         if self._blocks is None or messages.measured is None:
-            return rules.fit_gaussian(cloud, self._angles)
+            return rules.fit_gaussian(cloud, self.angles)
         mean, root = rules.fit_gaussian(cloud)
         return Gaussian(self._blocks.unfold(mean), self._blocks.unfold_cov(root))
 
-    def _mean(self, messages: Messages) -> Tensor:
+    def mean(self, messages: Messages) -> Tensor:
         cloud = messages.latest
         if self._blocks is None or messages.measured is None:
-            return rules.mean(cloud.values, cloud.weights, self._angles)
+            return rules.mean(cloud.values, cloud.weights, self.angles)
         return self._blocks.unfold(rules.mean(cloud.values, cloud.weights))
 
-    def _describe(self, messages: Messages, keep: tuple[str, ...]) -> Report:
+    def describe(self, messages: Messages, keep: tuple[str, ...]) -> Report:
         cloud = messages.filtered
         weights = cloud.log_weights.exp()
         if self._blocks is None:
-            return describe_cloud(cloud.values, weights, self._angles, keep)
+            return describe_cloud(cloud.values, weights, self.angles, keep)
         report = describe_cloud(cloud.values, weights, (), keep)
-        report["mean"] = wrap(self._blocks.unfold(report["mean"][:, None])[:, 0], self._angles)
-        report["ess"] = report["ess"].view(-1, len(self.blocks)).mean(1)
+        report["mean"] = wrap(self._blocks.unfold(report["mean"][:, None])[:, 0], self.angles)
+        report["ess"] = report["ess"].view(-1, len(self.node.blocks)).mean(1)
         if "cov" in keep:
             report["cov"] = self._blocks.unfold_cov(report["cov"][:, None])[:, 0]
         if "particles" in keep:
             joint = messages.resampled
-            report |= {"particles": wrap(joint.values, self._angles), "weights": joint.weights}
+            report |= {"particles": wrap(joint.values, self.angles), "weights": joint.weights}
         return report
 
-    def _nuisance(self, recursion: Recursion) -> Gaussian | None:
+    def nuisance(self, recursion: Recursion) -> Gaussian | None:
         """The Kalman nodes' belief about the entries that are integrated out in closed form."""
         parts = [marginal(recursion, *supplier).compact() for supplier in self._integrated]
         return independent(parts) if parts else None
 
-    def _complete(
+    def complete(
         self, values: Tensor, nuisance: Gaussian | None, recursion: Recursion
     ) -> tuple[Tensor, Tensor | float]:
         """Whole states, with one draw from the other particle nodes; and the draws' log-weights."""
-        parts, log_drawn = self._draw_others(self.num_particles, recursion)
+        parts, log_drawn = self._draw_others(self.node.num_particles, recursion)
         if nuisance is not None:
-            parts.append((self._free, nuisance.mean))
+            parts.append((self.free, nuisance.mean))
         return la.merge([(self.entries, values), *parts]), log_drawn
 
     def _draw_others(
@@ -225,21 +241,21 @@ class ParticleNode(Node):
         self, cloud: Particles, nuisance: Gaussian | None, recursion: Recursion
     ) -> Tensor:
         """Each particle's mean likelihood over joint draws of the other filters: `[B, G, M]`."""
-        context = recursion._context
-        parts, log_drawn = self._draw_others(self.num_draws, recursion)
+        context = recursion.context
+        parts, log_drawn = self._draw_others(self.node.num_draws, recursion)
         if self._blocks is None:
-            partners = cloud.values[:, :1].expand(-1, self.num_draws, -1)
+            partners = cloud.values[:, :1].expand(-1, self.node.num_draws, -1)
         else:
-            partners, log_weights = _draw(cloud, self.num_draws, recursion)
+            partners, log_weights = _draw(cloud, self.node.num_draws, recursion)
             log_drawn = log_weights + log_drawn
         assert isinstance(log_drawn, Tensor)
         if nuisance is not None:
-            parts.append((self._free, nuisance.mean))
+            parts.append((self.free, nuisance.mean))
         partners = la.merge([(self.entries, partners), *parts])
         own = la.merge([(self.entries, cloud.values), (self._all, partners[:, :1])])
 
         def fit(x: Tensor) -> Tensor:
-            given = (context.observation, self._free, _root(nuisance))
+            given = (context.observation, self.free, _root(nuisance))
             return factors.log_likelihood(context.measurement, x, *given)
 
         size = recursion.model.observation_size
@@ -254,7 +270,7 @@ def current(messages: Messages) -> Particles:
 def _draw(cloud: Particles, count: int, recursion: Recursion) -> Particles:
     """Particles picked uniformly, with weights whose mean is 1."""
     size = cloud.values.shape[1]
-    picked = (recursion._context.draws.uniform(count) * size).long().clamp(max=size - 1)
+    picked = (recursion.context.draws.uniform(count) * size).long().clamp(max=size - 1)
     log_weights = cloud.log_weights.log_softmax(-1).gather(-1, picked) + math.log(size)
     return Particles(la.gather(cloud.values, picked).expand(-1, count, -1), log_weights)
 

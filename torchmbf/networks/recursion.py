@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 from torch import Tensor, nn
 
 from torchmbf.execution.history import Report
-from torchmbf.filters.driver import Context
+from torchmbf.filters.context import Context
 from torchmbf.linalg import Entries
+from torchmbf.messages.angles import among
 from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import Gaussian
 from torchmbf.models.model import Model
@@ -39,10 +40,11 @@ class Messages:
         self.filtered: Any = None
         self.resampled: Any = None
         self.following: Any = None
-        self._received: list[Any] = []
-        self._refined = False
-        self._evidence: Report = {}
-        self._move: Any = None
+        # What the nodes' rules and the exchange blocks pass to each other.
+        self.received: list[Any] = []
+        self.refined = False
+        self.evidence: Report = {}
+        self.move: Any = None
 
     @property
     def latest(self) -> Any:
@@ -53,35 +55,53 @@ class Messages:
 
 
 class Node(nn.Module):
-    """A filter on some state entries. It holds no beliefs: its steps work on a `Recursion`."""
+    """A filter on some state entries, as its user describes it."""
 
     entries: Entries
-    _is_kalman: bool
-    _points = 1  # at about how many points of each run a step evaluates the model
+    is_kalman: bool
 
-    def _bind(self, name: str, model: Model, nodes: dict[str, "Node"]) -> None:
-        """Take a place in a network, and choose who supplies each nuisance entry."""
+    def bind(self, model: Model, nodes: dict[str, "Node"]) -> "NodeRules":
+        """Its message rules as one of `nodes`. A `Network` calls this."""
         raise NotImplementedError
 
-    def _start(self, prior: Gaussian, draws: Draws) -> Any:
+
+class NodeRules(nn.Module):
+    """A node's message rules in one network. They hold no beliefs, but work on a `Recursion`."""
+
+    num_points = 1  # at about how many points of each run a step evaluates the model
+
+    def __init__(self, node: Node, model: Model) -> None:
+        super().__init__()
+        self.entries = node.entries
+        self.is_kalman = node.is_kalman
+        self.angles = among(model.state_angles, self.entries)
+
+    def start(self, prior: Gaussian, draws: Draws) -> Any:
+        """The node's part of the prior."""
         raise NotImplementedError
 
-    def _measure(self, messages: Messages, recursion: "Recursion") -> None:
+    def measure(self, messages: Messages, recursion: "Recursion") -> None:
+        """Fill `messages.measured`."""
         raise NotImplementedError
 
-    def _refine(self, messages: Messages, recursion: "Recursion") -> None:
+    def refine(self, messages: Messages, recursion: "Recursion") -> None:
+        """Fill `messages.filtered`."""
         raise NotImplementedError
 
-    def _advance(self, messages: Messages, recursion: "Recursion") -> None:
+    def advance(self, messages: Messages, recursion: "Recursion") -> None:
+        """Fill `messages.following`."""
         raise NotImplementedError
 
-    def _gaussian(self, messages: Messages) -> Gaussian:
+    def gaussian(self, messages: Messages) -> Gaussian:
+        """The Gaussian with the moments of the latest belief."""
         raise NotImplementedError
 
-    def _mean(self, messages: Messages) -> Tensor:
+    def mean(self, messages: Messages) -> Tensor:
+        """The mean of the latest belief."""
         raise NotImplementedError
 
-    def _describe(self, messages: Messages, keep: tuple[str, ...]) -> Report:
+    def describe(self, messages: Messages, keep: tuple[str, ...]) -> Report:
+        """The node's own results."""
         raise NotImplementedError
 
 
@@ -101,7 +121,7 @@ class Exchange(nn.Module):
     def forward(self, recursion: "Recursion") -> PseudoMeasurement | Tensor | None:
         raise NotImplementedError(f"{type(self).__name__} must define forward(recursion)")
 
-    def _check(self, source: Node, target: Node) -> None:
+    def _check(self, source: NodeRules, target: NodeRules) -> None:
         """Refuse nodes that this block cannot join."""
 
 
@@ -113,39 +133,40 @@ class Recursion:
         messages: Each node's `Messages`, by name.
         kalman_nodes: The names of the Kalman nodes.
         particle_nodes: The names of the particle nodes.
+        context: The model and the data at this step.
     """
 
     def __init__(
         self,
-        nodes: dict[str, Node],
+        nodes: dict[str, NodeRules],
         exchanges: Sequence[Exchange],
         predicted: Sequence[Any],
         context: Context,
     ) -> None:
         self.model = context.transition.model
         self.messages = {name: Messages(p) for name, p in zip(nodes, predicted, strict=True)}
-        self.kalman_nodes = tuple([name for name in nodes if nodes[name]._is_kalman])
-        self.particle_nodes = tuple([name for name in nodes if not nodes[name]._is_kalman])
-        self._nodes = nodes
+        self.kalman_nodes = tuple([name for name in nodes if nodes[name].is_kalman])
+        self.particle_nodes = tuple([name for name in nodes if not nodes[name].is_kalman])
+        self.rules = nodes
         self._exchanges = exchanges
-        self._context = context
+        self.context = context
 
     def measure(self, *names: str) -> None:
         """First measurement update: multiply each node's prediction by the likelihood."""
         for name in names:
-            self._node(name)._measure(self.messages[name], self)
-            self.messages[name]._refined = False
+            self._node(name).measure(self.messages[name], self)
+            self.messages[name].refined = False
 
     def exchange(self, *targets: str) -> None:
         """Run the blocks that lead to these nodes. Their results replace any earlier ones."""
         for name in targets:
-            wanted = PseudoMeasurement if self._node(name)._is_kalman else Tensor
+            wanted = PseudoMeasurement if self._node(name).is_kalman else Tensor
             results = [block(self) for block in self._exchanges if block.target == name]
             received = [result for result in results if result is not None]
             if not all(isinstance(result, wanted) for result in received):
                 raise TypeError(f"an exchange to {name!r} must return a {wanted.__name__} or None")
-            self.messages[name]._received = received
-            self.messages[name]._refined &= not received
+            self.messages[name].received = received
+            self.messages[name].refined &= not received
 
     def refine(self, *names: str) -> None:
         """Second measurement update, by the pseudo-measurements. Particle nodes then resample."""
@@ -153,16 +174,16 @@ class Recursion:
             node = self._node(name)
             if self.messages[name].measured is None:
                 raise ValueError(f"the schedule must measure {name!r} before it refines it")
-            node._refine(self.messages[name], self)
-            self.messages[name]._refined = True
+            node.refine(self.messages[name], self)
+            self.messages[name].refined = True
 
     def advance(self, *names: str) -> None:
         """Time update: predict each node's entries of the next state, refining it first if due."""
         for name in names:
             node = self._node(name)
-            if not self.messages[name]._refined:
+            if not self.messages[name].refined:
                 self.refine(name)
-            node._advance(self.messages[name], self)
+            node.advance(self.messages[name], self)
 
     def entries(self, name: str) -> Entries:
         """The state entries that a node holds, in the order of its messages."""
@@ -170,19 +191,19 @@ class Recursion:
 
     def gaussian(self, name: str) -> Gaussian:
         """The mean and covariance of a node's latest belief."""
-        return self._node(name)._gaussian(self.messages[name])
+        return self._node(name).gaussian(self.messages[name])
 
-    def _node(self, name: str) -> Node:
-        if name not in self._nodes:
-            raise ValueError(f"there is no node {name!r}; the nodes are {', '.join(self._nodes)}")
-        return self._nodes[name]
+    def _node(self, name: str) -> NodeRules:
+        if name not in self.rules:
+            raise ValueError(f"there is no node {name!r}; the nodes are {', '.join(self.rules)}")
+        return self.rules[name]
 
 
 Suppliers = tuple[tuple[str, Entries], ...]
 
 
 def assign(entries: Sequence[int], candidates: Sequence[tuple[str, Entries]]) -> Suppliers:
-    """Share entries out among nodes: each goes to the first candidate that offers it."""
+    """Divide entries among nodes: each goes to the first candidate that offers it."""
     left, suppliers = list(entries), []
     for name, offered in candidates:
         taken = tuple(entry for entry in offered if entry in left)

@@ -147,4 +147,6 @@ def _class_name(model: Model) -> str:
 def _scaled_covariances(model: Model) -> list[str]:
     """Covariances that change whenever one of their named standard deviations does."""
     modules = [(path, part) for path, part in model.named_modules() if isinstance(part, Model)]
-    return [f"{path}.{name}".lstrip(".") for path, part in modules for name in part._row_scales]
+    return [
+        f"{path}.{name}".lstrip(".") for path, part in modules for name in part.covariance_scales
+    ]

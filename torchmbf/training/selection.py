@@ -68,7 +68,7 @@ class KeepBest(Callback):
         last = len(self.history) - 1
         if validate is not None and self._validated_step != trainer.global_step:
             self._consider(trainer, module, last, validate(0))
-        if validate is not None and module.filter._random:
+        if validate is not None and module.filter.is_random:
             self._choose_again(trainer, module, last, validate)
         module.load_state_dict(self.best_state)
         self._write_best(trainer)  # A resumed fit may have had no epoch left.

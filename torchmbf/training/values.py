@@ -112,9 +112,11 @@ def _covariance(owner: nn.Module, attribute: str) -> str | None:
 def _unscaled_root(model: Model, name: str, cov: Tensor) -> Tensor:
     """The square-root factor that gives `cov` once named standard deviations scale its rows."""
     root = checked_root(name, cov, len(cov))
-    if name not in model._row_scales:
+    if name not in model.covariance_scales:
         return root
-    scales = torch.stack([getattr(model, row) for row in model._row_scales[name]]).reshape(-1, 1)
+    scales = torch.stack([getattr(model, row) for row in model.covariance_scales[name]]).reshape(
+        -1, 1
+    )
     return torch.where(scales == 0, getattr(model, f"_{name}_root"), root / scales)
 
 

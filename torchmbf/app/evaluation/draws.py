@@ -6,14 +6,14 @@ import torch
 from torch import Tensor
 
 from torchmbf.app.evaluation.simulation import seeded
-from torchmbf.filters.driver import Filter
+from torchmbf.execution.key_source import KeySource
 from torchmbf.messages.draws import draw_keys
 
 # Each group of this many runs has a random stream of its own.
 _GROUP = 4096
 
 
-class ChunkGenerator(torch.Generator):
+class ChunkGenerator(KeySource):
     """Draws the keys of whole groups of runs, and hands out those of one chunk.
 
     Args:
@@ -34,15 +34,3 @@ class ChunkGenerator(torch.Generator):
         """The keys `[steps, runs of the chunk]` of the next steps."""
         groups = [draw_keys((steps, size), self.device, source) for size, source in self._groups]
         return torch.cat(groups, 1)[:, self._columns].contiguous()
-
-
-def take_keys_by_run(filter: Filter) -> None:
-    """Have `filter` take its random keys from the `ChunkGenerator` that it is called with."""
-    own, device = filter._keys, filter.model.initial_mean.device
-
-    def keys(shape: tuple[int, ...], generator: torch.Generator | None) -> Tensor:
-        if isinstance(generator, ChunkGenerator) and filter._random:
-            return generator.keys(shape[0]).to(device)
-        return own(shape, generator)
-
-    filter._keys = keys  # type: ignore[method-assign]

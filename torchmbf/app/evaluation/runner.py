@@ -8,7 +8,7 @@ import torch
 from tqdm import tqdm
 
 from torchmbf.app.evaluation import sizing
-from torchmbf.app.evaluation.draws import ChunkGenerator, take_keys_by_run
+from torchmbf.app.evaluation.draws import ChunkGenerator
 from torchmbf.data.batch import Batch, filter_arguments, join_runs, slice_batch, to_device
 from torchmbf.filters.driver import Filter
 from torchmbf.filters.failures import FilterWarning
@@ -27,10 +27,9 @@ class Runner:
     def __init__(
         self, filter: Filter, smooth: bool, keep: Iterable[str], seed: int, repeats: int
     ) -> None:
-        take_keys_by_run(filter)
         self._solve = filter.smooth if smooth else filter
         self._device = filter.model.initial_mean.device
-        self._compiled = filter._engine.forced
+        self._compiled = filter.is_compiled
         self._keep, self._seed = tuple(keep), seed
         self._warmed: set[int] = set()
         self._runs = 0

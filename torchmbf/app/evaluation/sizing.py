@@ -6,6 +6,7 @@ from torchmbf.app.cli import terminal
 from torchmbf.data.memory import available_memory
 from torchmbf.filters.driver import Filter
 from torchmbf.filters.rbpf import RBPF
+from torchmbf.models.equations import overrides
 from torchmbf.networks.network import Network
 
 MIB = 2**20
@@ -101,8 +102,8 @@ def _particles(filter: Filter) -> int:
 
 
 def _has_matrices_for_each_particle(filter: Filter) -> bool:
-    if filter.model._overrides("process_noise"):
+    if overrides(filter.model, "process_noise"):
         return True
     if isinstance(filter, RBPF) and not filter.share_covariance:
         return True
-    return filter._needs_structure and not all(filter._structure or [False])
+    return filter.uses_linear_entries and not all(filter.structure or [False])

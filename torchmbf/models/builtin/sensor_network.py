@@ -5,8 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchmbf import linalg as la
-from torchmbf.models.motion import ConstantVelocity, per_axis
+from torchmbf.models.builtin.motion import ConstantVelocity, per_axis
 from torchmbf.models.step import Step
 
 _DECIBELS = 10 / math.log(10)
@@ -29,10 +28,10 @@ class SensorNetwork(ConstantVelocity):
         power: The power received at `reference_distance`.
         reference_distance: In m.
         min_distance: The distance, in m, below which the power stops growing.
-        acceleration_std: Deviation of the acceleration along each axis, in m/s².
+        acceleration_std: Standard deviation of the acceleration along each axis, in m/s².
         measurement_std: In dB.
-        position_std: Prior deviation of each position entry, in m.
-        velocity_std: Prior deviation of each velocity entry, in m/s.
+        position_std: Prior standard deviation of each position entry, in m.
+        velocity_std: Prior standard deviation of each velocity entry, in m/s.
         max_velocity: Simulated prior means have velocity entries between 0 and this.
         dt: In s.
         steps: The length of a simulation when a call gives none.
@@ -85,17 +84,21 @@ class SensorNetwork(ConstantVelocity):
             steps=steps,
         )
         ticks = torch.linspace(0, side, grid, dtype=torch.float64, device="cpu")
-        self._constant("sensors", torch.cartesian_prod(ticks, ticks).flip(-1), "free")
-        self._constant("power", power)
-        self._constant("reference_distance", reference_distance)
-        self._deviations(
+        self.register_constant("sensors", torch.cartesian_prod(ticks, ticks).flip(-1), "free")
+        self.register_constant("power", power)
+        self.register_constant("reference_distance", reference_distance)
+        self.scale_covariance(
             "initial_cov",
             ["velocity_std"] * axes + ["position_std"] * axes,
             velocity_std=velocity_std,
             position_std=position_std,
         )
-        self._deviations("process_cov", ["acceleration_std"], acceleration_std=acceleration_std)
-        self._deviations("observation_cov", ["measurement_std"], measurement_std=measurement_std)
+        self.scale_covariance(
+            "process_cov", ["acceleration_std"], acceleration_std=acceleration_std
+        )
+        self.scale_covariance(
+            "observation_cov", ["measurement_std"], measurement_std=measurement_std
+        )
 
     def observe(self, x: Tensor, step: Step) -> Tensor:
         targets = x[..., 2 * self.num_targets :].split(2, -1)
@@ -105,12 +108,17 @@ class SensorNetwork(ConstantVelocity):
         return _DECIBELS * (total * (self.power * self.reference_distance**2)).log()
 
     def observation_jacobian(self, x: Tensor, step: Step) -> Tensor:
+        # It could be derived. The closed form only speeds up calls that are not fused.
         targets = x[..., 2 * self.num_targets :].unflatten(-1, (1, -1, 2))
         offsets = targets - self.sensors[:, None]
         closeness = 1 / (offsets.square().sum(-1, keepdim=True) + self.min_distance**2)
-        share = closeness / closeness.sum(-2, keepdim=True)
-        by_position = (-2 * _DECIBELS * share * closeness * offsets).flatten(-2)
+        fraction = closeness / closeness.sum(-2, keepdim=True)
+        by_position = (-2 * _DECIBELS * fraction * closeness * offsets).flatten(-2)
         return torch.cat([torch.zeros_like(by_position), by_position], -1)
+
+    def process_noise_scale(self, step: Step) -> Tensor:
+        velocity = step.dt.expand(*step.dt.shape[:-1], 2 * self.num_targets)
+        return torch.cat([velocity, velocity.square()], -1)
 
     def sample_initial_mean(self, batch_size: int, generator: torch.Generator | None) -> Tensor:
         device = self.sensors.device if generator is None else generator.device
@@ -123,12 +131,13 @@ class SensorNetwork(ConstantVelocity):
         velocities = self.max_velocity * uniform(2 * self.num_targets)
         return torch.cat([velocities, positions], -1).to(self.sensors)
 
-    def _over_interval(self, root: Tensor, dt: Tensor) -> Tensor:
-        velocity, position = (root * dt).chunk(2, -2)
-        return la.block([[velocity], [position * dt]])
-
     def _closeness(self, position: Tensor) -> Tensor:
-        return la.squared_distances(position, self.sensors, self.min_distance**2).reciprocal()
+        """The inverse squared distance from one target `[..., 2]` to each sensor, `[..., P]`."""
+        total = position.new_full((), self.min_distance**2)
+        for own, sensors in zip(position.split(1, -1), self.sensors.T.contiguous(), strict=True):
+            offset = own - sensors
+            total = total.addcmul(offset, offset)
+        return total.reciprocal()
 
     def _place(self, squares: Tensor, within: Tensor | float) -> Tensor:
         corners = torch.stack([squares % (self.grid - 1), squares // (self.grid - 1)], -1)

@@ -6,10 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmbf import linalg as la
-from torchmbf.models.arguments import common_type
 from torchmbf.models.model import Model
-from torchmbf.models.step import Step, require_shape
+from torchmbf.models.step import Step
 
 Matrix = Tensor | Sequence[Sequence[float]]
 
@@ -51,13 +49,22 @@ class LinearGaussian(Model):
         observation_names: Sequence[str] | None = None,
         steps: int = 100,
     ) -> None:
-        moves, measures = common_type([transition_matrix, observation_matrix])
-        require_shape("observation_matrix", measures, {"P": None, "D": None})
-        outputs, size = measures.shape
-        require_shape("transition_matrix", moves, {"rows": size, "columns": size})
-        eye = torch.eye(max(size, outputs), dtype=moves.dtype, device=moves.device)
+        if len(np.shape(observation_matrix)) != 2 or 0 in np.shape(observation_matrix):
+            found = list(np.shape(observation_matrix))
+            raise ValueError(f"observation_matrix must have shape [P, D], but has {found}")
+        outputs, size = np.shape(observation_matrix)
+        for name, value, shape in (
+            ("transition_matrix", transition_matrix, (size, size)),
+            ("initial_mean", initial_mean, (size,)),
+            ("observation_cov", observation_cov, (outputs, outputs)),
+        ):
+            if value is not None and np.shape(value) != shape:
+                found = list(np.shape(value))
+                raise ValueError(f"{name} must have shape {list(shape)}, but has {found}")
+        like = _like(transition_matrix, observation_matrix)
+        eye = torch.eye(max(size, outputs), dtype=like.dtype, device=like.device)
         super().__init__(
-            moves.new_zeros(size) if initial_mean is None else initial_mean,
+            like.new_zeros(size) if initial_mean is None else initial_mean,
             eye[:size, :size] if initial_cov is None else initial_cov,
             (0.1 * np.eye(size)).tolist() if process_cov is None else process_cov,
             eye[:outputs, :outputs] if observation_cov is None else observation_cov,
@@ -66,24 +73,19 @@ class LinearGaussian(Model):
             observation_names=observation_names,
             steps=steps,
         )
-        require_shape("initial_mean", self.initial_mean, {"D": size})
-        require_shape(
-            "observation_cov", self.observation_cov, {"rows": outputs, "columns": outputs}
-        )
-        device = self.initial_mean.device if moves.is_cpu else moves.device
-        self.to(device, torch.promote_types(moves.dtype, self.initial_mean.dtype))
-        self._constant("transition_matrix", transition_matrix, "free", unit=0.1)
-        self._constant("observation_matrix", observation_matrix, "free", unit=0.1)
+        device = self.initial_mean.device if like.is_cpu else like.device
+        self.to(device, torch.promote_types(like.dtype, self.initial_mean.dtype))
+        self.register_constant("transition_matrix", transition_matrix, "free", unit=0.1)
+        self.register_constant("observation_matrix", observation_matrix, "free", unit=0.1)
         if control_matrix is None:
             self.control_matrix = None
         else:
-            require_shape(
-                "control_matrix", common_type([control_matrix])[0], {"D": size, "U": None}
+            self.register_constant(
+                "control_matrix", control_matrix, "free", unit=0.1, shape=(size, None)
             )
-            self._constant("control_matrix", control_matrix, "free", unit=0.1)
 
     def transition(self, x: Tensor, step: Step) -> Tensor:
-        moved = la.transform(self.transition_matrix, x)
+        moved = x @ self.transition_matrix.T
         if step.control is None:
             return moved
         inputs = 0 if self.control_matrix is None else self.control_matrix.shape[1]
@@ -91,13 +93,21 @@ class LinearGaussian(Model):
             raise ValueError(
                 f"controls have {step.control.shape[-1]} inputs, but control_matrix takes {inputs}"
             )
-        return moved + la.transform(self.control_matrix, step.control)
+        return moved + step.control @ self.control_matrix.T
 
     def observe(self, x: Tensor, step: Step) -> Tensor:
-        return la.transform(self.observation_matrix, x)
+        return x @ self.observation_matrix.T
 
     def transition_jacobian(self, x: Tensor, step: Step) -> Tensor:
         return self.transition_matrix
 
     def observation_jacobian(self, x: Tensor, step: Step) -> Tensor:
         return self.observation_matrix
+
+
+def _like(*matrices: Matrix) -> Tensor:
+    """An empty tensor of the type and on the device that the tensors among these call for."""
+    tensors = [matrix for matrix in matrices if isinstance(matrix, Tensor)]
+    types = [t for t in (torch.float64, torch.float32) if any(m.dtype == t for m in tensors)]
+    devices = [matrix.device for matrix in sorted(tensors, key=lambda matrix: matrix.is_cpu)]
+    return torch.empty(0, dtype=next(iter(types), None), device=next(iter(devices), None))

@@ -1,10 +1,11 @@
 """Constant-velocity motion, which the tracking models share."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchmbf import linalg as la
 from torchmbf.models.model import Model
 from torchmbf.models.step import Step
 
@@ -14,13 +15,14 @@ class ConstantVelocity(Model):
 
     def transition(self, x: Tensor, step: Step) -> Tensor:
         velocity, position = x.chunk(2, -1)
-        return la.concat([velocity, torch.addcmul(position, velocity, step.dt)])
+        return torch.cat([velocity, position + velocity * step.dt], -1)
 
     def transition_jacobian(self, x: Tensor, step: Step) -> Tensor:
-        eye = la.identity(self.state_size // 2, x)
-        return la.block([[eye], [eye * step.dt[..., None], eye]])
+        eye = torch.eye(self.state_size, dtype=x.dtype, device=x.device)
+        by_velocity = eye.roll(self.state_size // 2, 0).tril()
+        return eye + by_velocity * step.dt[..., None]
 
 
-def per_axis(pattern: list[list[float]], axes: int) -> list[list[float]]:
-    """The covariance in which each axis has this 2×2 pattern over its velocity and position."""
-    return np.kron(pattern, np.eye(axes)).tolist()
+def per_axis(pattern: list[list[float]], axes: int) -> Any:
+    """A covariance, as an array, with this 2×2 pattern over each axis's velocity and position."""
+    return np.kron(pattern, np.eye(axes))

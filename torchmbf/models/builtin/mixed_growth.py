@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchmbf import linalg as la
 from torchmbf.models.model import Model
-from torchmbf.models.step import Step, require_shape
+from torchmbf.models.step import Step
 
 
 class MixedGrowth(Model):
@@ -60,47 +60,50 @@ class MixedGrowth(Model):
             state_names=["z_1", "z_2", "z_3", "z_4", "u"],
             steps=steps,
         )
-        self._constant("dynamics", dynamics, "free", unit=0.01)
-        self._constant("coupling", coupling, "free", unit=0.01)
-        require_shape("dynamics", self.dynamics, {"rows": 4, "columns": 4})
-        require_shape("coupling", self.coupling, {"entries": 4})
-        self._constant("decay", decay, "free", unit=0.1)
-        self._constant("gain", gain, "free")
-        self._constant("forcing", forcing, "free")
-        self._constant("frequency", frequency, "free", unit=0.01)
-        self._constant("measurement_gain", measurement_gain)
-        self._deviations(
+        self.register_constant("dynamics", dynamics, "free", unit=0.01, shape=(4, 4))
+        self.register_constant("coupling", coupling, "free", unit=0.01, shape=(4,))
+        self.register_constant("decay", decay, "free", unit=0.1)
+        self.register_constant("gain", gain, "free")
+        self.register_constant("forcing", forcing, "free")
+        self.register_constant("frequency", frequency, "free", unit=0.01)
+        self.register_constant("measurement_gain", measurement_gain)
+        self.scale_covariance(
             "initial_cov",
             ["linear_initial_std"] * 4 + ["nonlinear_initial_std"],
             linear_initial_std=linear_initial_std,
             nonlinear_initial_std=nonlinear_initial_std,
         )
-        self._deviations(
+        self.scale_covariance(
             "process_cov",
             ["linear_process_std"] * 4 + ["nonlinear_process_std"],
             linear_process_std=linear_process_std,
             nonlinear_process_std=nonlinear_process_std,
         )
-        self._deviations("observation_cov", ["measurement_std"], measurement_std=measurement_std)
+        self.scale_covariance(
+            "observation_cov", ["measurement_std"], measurement_std=measurement_std
+        )
 
     def transition(self, x: Tensor, step: Step) -> Tensor:
         z, u = x[..., :4], x[..., 4:]
         drive = self.forcing * (self.frequency * step.index).cos()
         grown = self.decay * u + self._gain(z) * u / (1 + u.square()) + drive
-        return la.concat([la.transform(self.dynamics, z), grown])
+        return torch.cat([z @ self.dynamics.T, grown], -1)
 
     def observe(self, x: Tensor, step: Step) -> Tensor:
         return self.measurement_gain * x[..., 4:].square()
 
+    # The Jacobians could be derived. These closed forms only speed up calls that are not fused.
+
     def transition_jacobian(self, x: Tensor, step: Step) -> Tensor:
         z, u = x[..., :4], x[..., 4:]
         damping = 1 / (1 + u.square())
+        by_z = u * damping * self.coupling
         by_u = self.decay + self._gain(z) * damping * (2 * damping - 1)
-        by_z = la.matmul((u * damping)[..., None], self.coupling[None, None, None])
-        return la.block([[self.dynamics[None, None]], [by_z, by_u[..., None]]])
+        upper = pad(self.dynamics, (0, 1)).expand(*x.shape[:-1], 4, 5)
+        return torch.cat([upper, torch.cat([by_z, by_u], -1)[..., None, :]], -2)
 
     def observation_jacobian(self, x: Tensor, step: Step) -> Tensor:
-        return la.pad_columns(2 * self.measurement_gain * x[..., None, 4:], 4)
+        return pad(2 * self.measurement_gain * x[..., None, 4:], (4, 0))
 
     def _gain(self, z: Tensor) -> Tensor:
-        return self.gain + la.transform(self.coupling[None], z)
+        return self.gain + z @ self.coupling[:, None]

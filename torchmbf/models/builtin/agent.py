@@ -4,9 +4,8 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchmbf import linalg as la
-from torchmbf.models.constants import constant
 from torchmbf.models.model import Model
 from torchmbf.models.step import Step
 
@@ -21,7 +20,7 @@ class DampedAgent(Model):
         v' = forgetting·v + a·dt
         y  = (p, |v|)
 
-    Units are metres and seconds. Each `_std` is the deviation of one entry.
+    Units are metres and seconds. Each `_std` is the standard deviation of one entry.
     """
 
     spring: Tensor
@@ -60,19 +59,19 @@ class DampedAgent(Model):
             dt=dt,
             steps=steps,
         )
-        self._constant("spring", spring)
-        self._constant("reference_distance", reference_distance)
-        self._constant("drag", drag)
-        self._constant("reference_speed", reference_speed)
-        self._constant("forgetting", forgetting)
-        self._deviations("initial_cov", ["initial_std"], initial_std=initial_std)
-        self._deviations(
+        self.register_constant("spring", spring)
+        self.register_constant("reference_distance", reference_distance)
+        self.register_constant("drag", drag)
+        self.register_constant("reference_speed", reference_speed)
+        self.register_constant("forgetting", forgetting)
+        self.scale_covariance("initial_cov", ["initial_std"], initial_std=initial_std)
+        self.scale_covariance(
             "process_cov",
             ["position_process_std"] * 2 + ["velocity_process_std"] * 2,
             position_process_std=position_process_std,
             velocity_process_std=velocity_process_std,
         )
-        self._deviations(
+        self.scale_covariance(
             "observation_cov",
             ["position_measurement_std"] * 2 + ["speed_measurement_std"],
             position_measurement_std=position_measurement_std,
@@ -82,42 +81,36 @@ class DampedAgent(Model):
     def transition(self, x: Tensor, step: Step) -> Tensor:
         position, velocity = x[..., :2], x[..., 2:]
         stiffness, friction = self._coefficients()
-        braking = friction * velocity.square().sum(-1, keepdim=True)
-        change = torch.addcmul(position * stiffness, velocity, braking) * step.dt
-        moved = torch.addcmul(position, torch.add(velocity, change, alpha=0.5), step.dt)
-        return la.concat([moved, torch.addcmul(change, velocity, self.forgetting)])
+        squared_speed = velocity.square().sum(-1, keepdim=True)
+        change = (stiffness * position + friction * squared_speed * velocity) * step.dt
+        moved = position + (velocity + change / 2) * step.dt
+        return torch.cat([moved, self.forgetting * velocity + change], -1)
 
     def observe(self, x: Tensor, step: Step) -> Tensor:
-        return la.concat([x[..., :2], _speed(x[..., 2:])])
+        return torch.cat([x[..., :2], _speed(x[..., 2:])], -1)
+
+    # The Jacobians could be derived. These closed forms only speed up calls that are not fused.
 
     def transition_jacobian(self, x: Tensor, step: Step) -> Tensor:
         # The lines of `transition`, with each quantity replaced by its derivative.
-        position, velocity, pull, eye = self._fixed_derivatives()
+        position, velocity = torch.eye(4, dtype=x.dtype, device=x.device).split(2)
+        stiffness, friction = self._coefficients()
         v, dt = x[..., 2:, None], step.dt[..., None]
-        outer = v * v.mT
-        cubic = torch.addcmul(outer + outer, eye, v.square().sum(-2, True))
-        change = la.block([[pull, cubic * self._coefficients()[1]]]) * dt
-        moved = torch.addcmul(position, torch.add(velocity, change, alpha=0.5), dt)
-        return la.block([[moved], [torch.addcmul(change, velocity, self.forgetting)]])
+        cubic = v.square().sum(-2, keepdim=True) * velocity[:, 2:] + (v + v) * v.mT
+        change = (stiffness * position + pad(friction * cubic, (2, 0))) * dt
+        moved = position + (velocity + change / 2) * dt
+        return torch.cat([moved, self.forgetting * velocity + change], -2)
 
     def observation_jacobian(self, x: Tensor, step: Step) -> Tensor:
-        position, velocity = self._fixed_derivatives()[0], x[..., 2:]
-        heading = (velocity / _speed(velocity))[..., None, :]
-        return la.block([[position], [x.new_zeros(1, 1, 1, 2), heading]])
+        direction = x[..., None, 2:] / _speed(x[..., None, 2:])
+        position = torch.eye(2, 4, dtype=x.dtype, device=x.device).expand(*x.shape[:-1], 2, 4)
+        return torch.cat([position, pad(direction, (2, 0))], -2)
 
-    @constant
-    def _fixed_derivatives(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Position and velocity by the state, the spring's pull by position, and the identity."""
-        position, velocity = la.identity(4, self.initial_mean).split(2, -2)
-        eye = position[..., :2]
-        return position, velocity, eye * self._coefficients()[0], eye
-
-    @constant
     def _coefficients(self) -> tuple[Tensor, Tensor]:
         return -self.spring / self.reference_distance, -self.drag / self.reference_speed**3
 
 
 def _speed(velocity: Tensor) -> Tensor:
-    # The floor keeps the heading and the gradients finite at rest.
+    # The floor keeps the Jacobian and the gradients finite at rest.
     floor = torch.finfo(velocity.dtype).tiny ** 0.5
     return velocity.square().sum(-1, keepdim=True).clamp(min=floor).sqrt()

@@ -6,11 +6,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, StudentT
+from torch.nn.functional import pad
 
-from torchmbf import linalg as la
-from torchmbf.models.arguments import common_type
-from torchmbf.models.given import exact
-from torchmbf.models.motion import ConstantVelocity, per_axis
+from torchmbf.models.builtin.motion import ConstantVelocity, per_axis
 from torchmbf.models.step import Step
 
 _DECIBELS = 10 / math.log(10)
@@ -34,8 +32,8 @@ class RssTracking(ConstantVelocity):
         height: The beacon's height, used where the receivers have one.
         min_distance: The distance below which a reading stops growing.
         initial_position: The prior mean; by default the centre of the receivers' area.
-        position_std: The prior deviation; by default a third of that area's longer side.
-        velocity_std: The prior deviation of each velocity entry.
+        position_std: The prior standard deviation; by default a third of that area's longer side.
+        velocity_std: The prior standard deviation of each velocity entry.
         dt: The interval between readings when a call gives no `times`.
         steps: The length of a simulation when a call gives none.
     """
@@ -64,10 +62,11 @@ class RssTracking(ConstantVelocity):
         dt: float = 1.0,
         steps: int = 100,
     ) -> None:
-        places = common_type([sensors])[0]
+        given = sensors.detach().cpu() if isinstance(sensors, Tensor) else sensors
+        places = torch.as_tensor(given, dtype=torch.float64, device="cpu")
         if places.dim() != 2 or places.shape[1] not in (2, 3) or len(places) == 0:
             raise ValueError(f"sensors must be [P, 2] or [P, 3], but has shape {[*places.shape]}")
-        low, high = exact(sensors)[:, :2].aminmax(dim=0)
+        low, high = places[:, :2].aminmax(dim=0)
         centre = ((low + high) / 2).tolist() if initial_position is None else initial_position
         if position_std is None and (low == high).all():
             raise ValueError("the receivers span no area to take a prior from; give position_std")
@@ -75,7 +74,7 @@ class RssTracking(ConstantVelocity):
             raise ValueError(f"degrees_of_freedom must be positive; got {degrees_of_freedom}")
         super().__init__(
             [0.0, 0.0, *map(float, centre)],
-            torch.eye(4, dtype=places.dtype, device=places.device),
+            torch.eye(4).to(sensors) if isinstance(sensors, Tensor) else torch.eye(4),
             per_axis([[1.0, 1 / 2], [1 / 2, 1 / 3]], 2),
             torch.eye(len(places)),
             linear=[0, 1],
@@ -87,24 +86,26 @@ class RssTracking(ConstantVelocity):
             steps=steps,
         )
         self.min_distance = min_distance
-        self._constant("sensors", sensors, "free")
-        self._constant("offset", self._for_each("offset", offset), "free", unit=5.0)
-        self._constant("exponent", exponent)
-        self._constant("height", height, "free")
-        self._deviations(
+        self.register_constant("sensors", sensors, "free")
+        self.register_constant("offset", self._for_each("offset", offset), "free", unit=5.0)
+        self.register_constant("exponent", exponent)
+        self.register_constant("height", height, "free")
+        self.scale_covariance(
             "initial_cov",
             ["velocity_std"] * 2 + ["position_std"] * 2,
             velocity_std=velocity_std,
             position_std=float((high - low).max()) / 3 if position_std is None else position_std,
         )
-        self._deviations("process_cov", ["acceleration_std"], acceleration_std=acceleration_std)
+        self.scale_covariance(
+            "process_cov", ["acceleration_std"], acceleration_std=acceleration_std
+        )
         noise = self._for_each("measurement_std", measurement_std)
-        self._deviations("observation_cov", ["measurement_std"], measurement_std=noise)
+        self.scale_covariance("observation_cov", ["measurement_std"], measurement_std=noise)
         if degrees_of_freedom is None:
             self.degrees_of_freedom = None
         else:
-            self._constant("degrees_of_freedom", degrees_of_freedom)
-        # Deviations enter squared, so these stay valid under any optimiser as plain parameters.
+            self.register_constant("degrees_of_freedom", degrees_of_freedom)
+        # Standard deviations enter squared, so they stay valid even as plain parameters.
         for name in ("offset", "measurement_std", "exponent", "acceleration_std"):
             getattr(self, name).requires_grad_()
 
@@ -112,29 +113,36 @@ class RssTracking(ConstantVelocity):
         return self.offset - self._squared_distances(x).log() * (self.exponent * _DECIBELS / 2)
 
     def observation_jacobian(self, x: Tensor, step: Step) -> Tensor:
-        slope = (-_DECIBELS * self.exponent / self._squared_distances(x))[..., None]
-        return la.pad_columns(slope * (x[..., None, 2:] - self.sensors[:, :2]), 2)
+        # It could be derived. The closed form only speeds up calls that are not fused.
+        gain = (-_DECIBELS * self.exponent / self._squared_distances(x))[..., None]
+        return pad(gain * (x[..., None, 2:] - self.sensors[:, :2]), (2, 0))
+
+    def process_noise_scale(self, step: Step) -> Tensor:
+        velocity = step.dt.sqrt()
+        position = velocity * step.dt
+        return torch.cat([velocity, velocity, position, position], -1)
 
     def likelihood(self, x: Tensor, step: Step) -> Distribution:
         if self.degrees_of_freedom is None:
             return super().likelihood(x, step)
-        scale = la.diagonal(self.observation_noise(step)).sqrt()
+        scale = self.observation_noise(step).diagonal(dim1=-2, dim2=-1).sqrt()
         return StudentT(self.degrees_of_freedom, self.observe(x, step), scale, validate_args=False)
 
     @property
-    def _gaussian(self) -> bool:
+    def has_gaussian_noise(self) -> bool:
         return self.degrees_of_freedom is None and type(self).likelihood is RssTracking.likelihood
 
-    def _over_interval(self, root: Tensor, dt: Tensor) -> Tensor:
-        velocity, position = (root * dt.sqrt()).chunk(2, -2)
-        return la.block([[velocity], [position * dt]])
-
     def _squared_distances(self, x: Tensor) -> Tensor:
+        east, north = x[..., 2:3] - self.sensors[:, 0], x[..., 3:] - self.sensors[:, 1]
         vertical = (self.sensors[:, 2:] - self.height).square().sum(-1) + self.min_distance**2
-        return la.squared_distances(x[..., 2:], self.sensors[:, :2], vertical)
+        return east.square() + north.square() + vertical
 
     def _for_each(self, name: str, value: float | Sequence[float]) -> Tensor:
-        values = value if isinstance(value, Tensor) else exact(value)
+        """One value for each receiver, with none of the given digits lost."""
+        if isinstance(value, Tensor):
+            values = value
+        else:
+            values = torch.as_tensor(value, dtype=torch.float64, device="cpu")
         if values.shape not in ((), (self.observation_size,)):
             raise ValueError(f"{name} must be one value or {self.observation_size}; got {value}")
         return values.expand(self.observation_size)

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchmbf.models.arguments import common_type
-from torchmbf.models.motion import ConstantVelocity
+from torchmbf.models.builtin.motion import ConstantVelocity
 from torchmbf.models.step import Step
 
 
@@ -26,8 +26,8 @@ class TerrainNavigation(ConstantVelocity):
         position_process_std: Process noise of each position entry.
         measurement_std: Noise of the height.
         initial_mean: The prior mean.
-        velocity_std: Prior deviation of each velocity entry.
-        position_std: Prior deviation of each position entry.
+        velocity_std: Prior standard deviation of each velocity entry.
+        position_std: Prior standard deviation of each position entry.
         steps: The length of a simulation when a call gives none.
     """
 
@@ -58,32 +58,34 @@ class TerrainNavigation(ConstantVelocity):
             observation_names=["height"],
             steps=steps,
         )
-        self._deviations(
+        self.scale_covariance(
             "initial_cov",
             ["velocity_std"] * 2 + ["position_std"] * 2,
             velocity_std=velocity_std,
             position_std=position_std,
         )
-        self._deviations(
+        self.scale_covariance(
             "process_cov",
             ["velocity_process_std"] * 2 + ["position_process_std"] * 2,
             velocity_process_std=velocity_process_std,
             position_process_std=position_process_std,
         )
-        self._deviations("observation_cov", ["measurement_std"], measurement_std=measurement_std)
+        self.scale_covariance(
+            "observation_cov", ["measurement_std"], measurement_std=measurement_std
+        )
         self.extent = tuple(map(float, () if extent is None else extent))
         if height_map is None:
             if extent is not None:
                 raise ValueError("extent is given, but no height_map")
             self.height_map = None
             return
-        shape = common_type([height_map])[0].shape
+        shape = np.shape(height_map)
         if len(shape) != 2 or min(shape) < 2:
             raise ValueError(f"height_map must be a grid of at least 2×2; its shape is {[*shape]}")
         bounds = self.extent
         if len(bounds) != 4 or not (bounds[0] < bounds[1] and bounds[2] < bounds[3]):
             raise ValueError(f"height_map needs extent=(x_min, x_max, y_min, y_max); got {extent}")
-        self._constant("height_map", height_map, "free")
+        self.register_constant("height_map", height_map, "free")
 
     def observe(self, x: Tensor, step: Step) -> Tensor:
         east, north = x[..., 2:3], x[..., 3:]

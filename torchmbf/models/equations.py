@@ -1,0 +1,109 @@
+"""The methods that a model's author writes, and their defaults."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from torchmbf import linalg as la
+from torchmbf.linalg import Entries
+from torchmbf.models.calling import call
+from torchmbf.models.derivatives import jacobian
+from torchmbf.models.parameters import Parameters, batched_root
+from torchmbf.models.step import CallError, Step
+
+
+class Equations(Parameters):
+    """The part of `Model` that says how the state moves and is measured."""
+
+    state_size: int
+    observation_size: int
+    state_angles: Entries
+    observation_angles: Entries
+    dt: float
+    steps: int
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        # A parent's closed form would be the Jacobian of the function that was just replaced.
+        for function, form in (("transition", "transition"), ("observe", "observation")):
+            holders = (
+                next(place for place, base in enumerate(cls.__mro__) if name in vars(base))
+                for name in (function, f"{form}_jacobian")
+            )
+            if next(holders) < next(holders):
+                setattr(cls, f"{form}_jacobian", getattr(Equations, f"{form}_jacobian"))
+
+    def transition(self, x: Tensor, step: Step) -> Tensor:
+        """The mean of the next state: `[..., D]` to `[..., D]`."""
+        raise NotImplementedError(f"{type(self).__name__} must define transition(x, step)")
+
+    def observe(self, x: Tensor, step: Step) -> Tensor:
+        """The mean of the measurement: `[..., D]` to `[..., P]`."""
+        raise NotImplementedError(f"{type(self).__name__} must define observe(x, step)")
+
+    def transition_jacobian(self, x: Tensor, step: Step) -> Tensor:
+        """`[B, N, D]` to `[B, N, D, D]`. It is derived; override it in closed form for speed."""
+        return jacobian(lambda points: call(self.transition, points, step), x, self.state_size)
+
+    def observation_jacobian(self, x: Tensor, step: Step) -> Tensor:
+        """`[B, N, D]` to `[B, N, P, D]`. It is derived; override it in closed form for speed."""
+        return jacobian(lambda points: call(self.observe, points, step), x, self.observation_size)
+
+    def process_noise(self, x: Tensor, step: Step) -> Tensor:
+        """The covariance of `w`, `[..., D, D]`; by default from `process_cov`.
+
+        It may depend on the step and on the nonlinear entries of `x`.
+        """
+        return la.gram(scaled_process_root(self, step._replace(dt=step.dt.reshape(-1, 1, 1))))
+
+    def process_noise_scale(self, step: Step) -> Tensor:
+        """The factor on each entry's process noise at this step: `[..., D]`, or `[..., 1]` for all.
+
+        Override it for noise that grows with the interval, as `step.dt.sqrt()` does for a random
+        walk. Unlike `process_noise`, it needs no factorisation at each step.
+        """
+        return torch.ones_like(step.dt)
+
+    def observation_noise(self, step: Step) -> Tensor:
+        """The covariance of `e` now, `[..., P, P]`: `observation_cov` unless overridden."""
+        return self.observation_cov
+
+    def likelihood(self, x: Tensor, step: Step) -> Distribution:
+        """Override it for a measurement that is not `observe(x)` plus Gaussian noise.
+
+        Return the distribution of `y` given `x`, with batch shape `[..., P]` (independent
+        entries, which may go missing one by one) or with event shape `[P]`.
+        """
+        raise NotImplementedError(f"{type(self).__name__} has Gaussian measurement noise")
+
+    @property
+    def has_gaussian_noise(self) -> bool:
+        """Whether a measurement is `observe(x)` plus Gaussian noise, and `likelihood` is unused."""
+        return not overrides(self, "likelihood")
+
+    def sample_initial_mean(self, batch_size: int, generator: torch.Generator | None) -> Tensor:
+        """Each simulated run's prior mean, `[B, D]`. Override it to vary the start."""
+        return self.initial_mean.expand(batch_size, -1).clone()
+
+
+def overrides(model: Equations, method: str) -> bool:
+    """Whether the model has a version of its own of this method."""
+    return getattr(type(model), method) is not getattr(Equations, method)
+
+
+def scaled_process_root(model: Equations, step: Step) -> Tensor:
+    """The square-root factor of `process_cov`, with its rows scaled by `process_noise_scale`."""
+    root = batched_root(model, "process_cov")
+    if not overrides(model, "process_noise_scale"):
+        return root
+    scale, size = call(model.process_noise_scale, step), model.state_size
+    if not isinstance(scale, Tensor):
+        raise TypeError(f"process_noise_scale must return a tensor; got {type(scale).__name__}")
+    if scale.shape[-1:] not in ((), (1,), (size,)) or scale.shape[1:-1] not in ((), (1,)):
+        raise CallError(
+            f"process_noise_scale must return [..., {size}] or [..., 1], with the leading axes of "
+            f"step.dt, but returned {list(scale.shape)}"
+        )
+    return root * scale.reshape(-1, 1, scale.shape[-1] if scale.dim() else 1, 1)
