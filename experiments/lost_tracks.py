@@ -1,6 +1,6 @@
 """Draw the README's picture: how often a Kalman, a particle and an adaptive filter lose the track.
 
-    torchmbf -m experiment=robustness experiment.size=full hydra.sweep.dir=logs/lost \\
+    torchmbf -m experiment=robustness experiment.size=full seed=1000 hydra.sweep.dir=logs/lost \\
         scenario=terrain,five_targets,vague_prior filter=ekf,rbpf,adaptive_dbf
     python experiments/lost_tracks.py logs/lost/summary.csv docs/figures/lost_tracks.png
 
