@@ -94,7 +94,7 @@ def test_a_run_leaves_numbers_pictures_and_events(command):
         "1 RMSE and time/Time (s)",
     ]
     cards = [events.Images(tag)[0] for tag in events.Tags()["images"]]
-    assert {(card.width, card.height) for card in cards} == {(360, 212)}
+    assert {(card.width, card.height) for card in cards} == {(350, 212)}
     assert settings["filter"].string_value == "adaptive_dbf"
     assert settings["filter.num_particles"].number_value == 20
 

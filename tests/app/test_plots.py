@@ -1,12 +1,14 @@
 """Charts stay readable whatever the numbers."""
 
 import math
+from collections import deque
+from unittest.mock import Mock
 
 import pytest
 import torch
 
 import torchmbf as mbf
-from torchmbf.app.plots import comparisons, curves, estimates
+from torchmbf.app.plots import canvas, comparisons, curves, estimates
 
 
 def off_scale(axes):
@@ -68,3 +70,19 @@ def test_an_estimate_that_runs_away_leaves_the_rest_in_view(has_truth):
         assert -1 < low < 0
         assert 0.97 < high < 2
         assert len(off_scale(axes)[0].get_xdata()) == 1
+
+
+def test_a_chart_shows_nothing_of_the_one_drawn_before_it(monkeypatch):
+    steps = torch.arange(9, dtype=torch.float64)
+    shown = {"nees": 1 + 1e9 * (steps == 4), "nis": 2**steps, "coverage": 1 / (1 + steps[:3])}
+    shown["ess"] = 1e7 + steps
+    counts = dict.fromkeys(shown, torch.full((9,), 40))
+
+    def pixels():
+        images = canvas.publish(curves.consistency("a run", shown, counts), Mock(), "tag")
+        return [image.tobytes() for image in images.values()]
+
+    reusing = pixels()
+    assert canvas._spare
+    monkeypatch.setattr(canvas, "_spare", deque(maxlen=0))
+    assert pixels() == reusing

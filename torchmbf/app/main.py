@@ -1,6 +1,7 @@
 """The entry point. Nothing here loads torch, so help and mistyped keys are answered at once."""
 
 import argparse
+import atexit
 import gc
 import os
 import sys
@@ -70,6 +71,8 @@ def _launch(command_line: list[str]) -> bool:
 @contextmanager
 def _collecting_rarely() -> Iterator[None]:
     """Imports make very many lasting objects, which the garbage collector would scan many times."""
+    atexit.unregister(gc.freeze)
+    atexit.register(gc.freeze)  # Scanning them once more would delay the exit by half a second.
     thresholds = gc.get_threshold()
     gc.set_threshold(50_000, *thresholds[1:])
     try:

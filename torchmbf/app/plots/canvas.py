@@ -1,25 +1,33 @@
 """Blank charts, and finished ones as TensorBoard images and PNG files.
 
-TensorBoard shrinks an image to about 360 × 212 pixels, so each chart is a figure of that size.
+TensorBoard shrinks an image to about 350 × 212 pixels, so each chart is a figure of that size.
 It is rendered once, at twice the resolution. A PNG file holds several charts side by side.
 """
 
+import threading
+from collections import deque
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib import rc_context
+from matplotlib.backends.backend_agg import RendererAgg
 from matplotlib.figure import Figure
 from PIL import Image
 from torch.utils.tensorboard import SummaryWriter
 
 from torchmbf.data.atomic import write_atomically
 
-WIDTH, HEIGHT, FONT = 3.6, 2.12, 8  # Inches, inches and points.
+WIDTH, HEIGHT, FONT = 3.5, 2.12, 8  # Inches, inches and points.
 _OVERSAMPLING = 2
 # Figures, each with the name that it has within its group of TensorBoard's cards.
 Charts = Iterable[tuple[str, Figure]]
+
+# Axes and their ticks are slow to make, so published ones are used again.
+_REUSABLE = "reusable"
+_spare: deque[Figure] = deque(maxlen=1)
 
 
 def blank(width: float = WIDTH, height: float = HEIGHT) -> Figure:
@@ -49,6 +57,18 @@ def chart(
     return figure, axes
 
 
+def curve_chart(title: str, caption: str) -> tuple[Figure, Any]:
+    """A `chart` for lines, bands and texts, which is wiped once it has been published."""
+    try:
+        figure = _spare.pop()
+    except IndexError:
+        figure, _ = chart(title, caption)
+        figure.set_gid(_REUSABLE)
+    for text, words in zip(figure.texts, (title, caption), strict=True):
+        text.set_text(words)
+    return figure, figure.axes[0]
+
+
 def legend(axes: Any, **options: Any) -> None:
     """A compact legend."""
     compact = {"handlelength": 1.3, "handletextpad": 0.4, "labelspacing": 0.2, "borderpad": 0.2}
@@ -72,9 +92,10 @@ def publish(
     """Log the first chart as `tag` and the others as `tag/name`, and write them all to `path`."""
     images = {}
     for name, figure in charts:
-        surface = FigureCanvasAgg(literal(figure))
-        surface.draw()
-        images[name] = Image.fromarray(np.asarray(surface.buffer_rgba())).convert("RGB")
+        images[name] = _render(literal(figure))
+        if figure.get_gid() == _REUSABLE and figure.axes[0].get_yscale() == "linear":
+            _wipe(figure.axes[0])
+            _spare.append(figure)
         add_image(writer, f"{tag}/{name}" if len(images) > 1 else tag, images[name])
     if path is not None and images:
         with write_atomically(path) as temporary:
@@ -85,6 +106,30 @@ def publish(
 def add_image(writer: SummaryWriter, tag: str, image: Image.Image) -> None:
     """Log a rendered chart at the size of a card."""
     writer.add_image(tag, np.asarray(image.reduce(_OVERSAMPLING)), 0, dataformats="HWC")
+
+
+def _render(figure: Figure) -> Image.Image:
+    width, height = map(round, figure.bbox.size)
+    renderer = _renderer(width, height, figure.dpi, threading.get_ident())
+    renderer.clear()
+    with rc_context({"text.hinting": "no_hinting"}):  # It is slow, and lost in the shrinking.
+        figure.draw(renderer)
+    return Image.fromarray(np.asarray(renderer.buffer_rgba())).convert("RGB")
+
+
+@lru_cache(maxsize=2)
+def _renderer(width: int, height: int, dpi: float, thread: int) -> RendererAgg:
+    """Charts share a renderer, because matplotlib measures each text once for each renderer."""
+    return RendererAgg(width, height, dpi)
+
+
+def _wipe(axes: Any) -> None:
+    for artist in filter(None, [*axes.lines, *axes.collections, *axes.texts, axes.get_legend()]):
+        artist.remove()
+    axes.set_prop_cycle(None)
+    axes.relim()
+    axes.set(xlim=(0, 1), ylim=(0, 1), xlabel="")
+    axes.set_autoscale_on(True)
 
 
 def _side_by_side(images: Sequence[Image.Image]) -> Image.Image:

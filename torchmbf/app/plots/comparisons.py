@@ -91,7 +91,7 @@ def _bars(series: Series, metric: _Metric, across: str) -> Figure:
             below, above = _interval(row, metric.key)
             whisker = {"xerr": [[below], [above]], "error_kw": {"lw": 1}} if below or above else {}
             axes.barh(place, value, 0.7, color="C0", **whisker)
-            text, tip = short(value), min(value + above, end)
+            text, tip = _three_digits(value), min(value + above, end)
         axes.text(tip + 0.02 * end, place, text, size=FONT, va="center")
     axes.set_xlim(0, 1.3 * end)
     return figure
@@ -155,6 +155,11 @@ def _chart_of_rows(
     axes.set_yticks(range(len(labels)), labels, parse_math=False)
     axes.set_ylim(len(labels) - 0.5, -0.5)
     return figure, axes
+
+
+def _three_digits(value: float) -> str:
+    """With its trailing zeros, so that neighbouring bars can be compared digit by digit."""
+    return f"{value:#.3g}" if 1e-4 <= value < 99 else short(value)
 
 
 def _labels(settings: list[str]) -> list[str]:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchmbf.app.evaluation.scores import LEVEL
-from torchmbf.app.plots.canvas import Charts, chart, legend
+from torchmbf.app.plots.canvas import Charts, curve_chart, legend
 from torchmbf.app.plots.scales import MOST_RATIO, mark_off_scale, scale_magnitudes
 from torchmbf.app.plots.units import rmse_units, with_unit
 from torchmbf.metrics import chi_squared_band
@@ -32,7 +32,7 @@ def errors(caption: str, model: Model, curves: Mapping[str, Tensor]) -> Charts:
         if name not in curves or (part != "position" and entries == positions):
             continue
         title = "Position RMSE" if part == "position" else f"RMSE of the {part} entries"
-        figure, axes = chart(with_unit(title, units[name]), caption)
+        figure, axes = curve_chart(with_unit(title, units[name]), caption)
         curve, bound = curves[name], curves.get(f"{name}_bound")
         _draw(axes, curve, label="RMSE")
         if bound is not None:
@@ -48,7 +48,7 @@ def errors(caption: str, model: Model, curves: Mapping[str, Tensor]) -> Charts:
 def consistency(caption: str, curves: Mapping[str, Tensor], counts: Mapping[str, Tensor]) -> Charts:
     """NEES and NIS in their chi-squared bands, coverage, and the state of the particles."""
     for name in (name for name in _CONSISTENCY if name in curves):
-        figure, axes = chart(_CONSISTENCY[name], caption)
+        figure, axes = curve_chart(_CONSISTENCY[name], caption)
         curve = curves[name]
         _draw(axes, curve)
         if name in ("nees", "nis"):

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torchmbf.app.cli.terminal import printable
-from torchmbf.app.plots.canvas import Charts, chart, legend
+from torchmbf.app.plots.canvas import Charts, chart, curve_chart, legend
 from torchmbf.app.plots.curves import thinned
 from torchmbf.app.plots.scales import limits_around, mark_off_scale
 from torchmbf.app.plots.units import unit, with_unit
@@ -41,7 +41,7 @@ def charts(title: str, model: Model, example: Example) -> Charts:
     ranked = [*sum(model.positions, ()), *model.nonlinear, *model.linear]
     for index, entry in enumerate(list(dict.fromkeys(ranked))[:_MOST_ENTRIES]):
         name = model.state_names[entry]
-        figure, axes = chart(with_unit(name, unit(model, [entry])), caption)
+        figure, axes = curve_chart(with_unit(name, unit(model, [entry])), caption)
         estimate, true, width = mean[:, entry], truth[:, entry], reach[:, entry]
         axes.plot(moments, estimate, lw=1, label="estimate", marker="." if len(mean) == 1 else "")
         if example.std is not None:

@@ -41,7 +41,9 @@ def add_result(
     # `add_hparams` would open a second run, and limit the columns to those of the first job read.
     _add(writer, start)
     for name, value in first.items():
-        writer.add_scalar(f"{FIRST_GROUP}/{name}", value, 0)
+        # A line, since a card takes the lowest and the highest of single points for outliers.
+        for step in (0, 1):
+            writer.add_scalar(f"{FIRST_GROUP}/{name}", value, step)
     for name, value in values.items():
         writer.add_scalar(f"{'main' if name in _MAIN else 'other'}/{name}", value, 0)
     _add(writer, end)
