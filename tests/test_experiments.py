@@ -1,8 +1,8 @@
 """Every study runs, at a tiny size and on made-up data."""
 
-import multiprocessing.dummy
 import runpy
 import sys
+from multiprocessing.pool import ThreadPool
 from pathlib import Path
 
 import pytest
@@ -65,7 +65,7 @@ def test_a_study_runs_to_its_end(name, monkeypatch, capsys):
     monkeypatch.syspath_prepend((FOLDER / name).parent)
     monkeypatch.setattr(sys, "argv", [name, *words.split()])
     # Threads stand in for fresh processes, each of which would import torch.
-    monkeypatch.setattr(multiprocessing, "get_context", lambda _: multiprocessing.dummy)
+    monkeypatch.setattr("multiprocessing.context.SpawnContext.Pool", ThreadPool)
     runpy.run_path(str(FOLDER / name), run_name="__main__")
     printed = capsys.readouterr().out
     assert any(line.startswith(ending) for line in printed.splitlines()[-2:])
