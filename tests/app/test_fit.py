@@ -22,6 +22,7 @@ WRONG = ["task=fit", "fit.learn=[observation_cov]", "fit.start={observation_cov:
 def command(tmp_path, monkeypatch):
     """Runs the command in this process, and returns its `metrics.json`."""
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("torchmbf.app.plots.canvas.publish", lambda *_: {})
 
     def run(folder, *words):
         monkeypatch.setattr(sys, "argv", ["torchmbf", *words, f"hydra.run.dir={folder}"])

@@ -8,7 +8,7 @@ from torch import nn
 
 import torchmbf as mbf
 from torchmbf.models import DampedAgent, LinearGaussian, RssTracking
-from torchmbf.training import load_checkpoint, save_checkpoint
+from torchmbf.training import FilterModule, load_checkpoint, save_checkpoint
 
 # Three epochs of an EKF fit to simulated runs, written by version 0.1.0. Never make them anew.
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -166,6 +166,8 @@ def test_the_first_releases_checkpoints_load(name):
     assert model.exponent.item() == pytest.approx(1.5647, abs=1e-3)
     assert model.offset.tolist() == pytest.approx([-60.404, -61.674, -62.211], abs=1e-3)
     assert not mbf.DBF(model, 10)(model.simulate(2, 3).observations).failed.any()
+    module = FilterModule.load_from_checkpoint(FIXTURES / name, filter=mbf.EKF(receivers()))
+    torch.testing.assert_close(module.filter.model.offset, model.offset)
 
 
 def test_loading_needs_no_lightning():

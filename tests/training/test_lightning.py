@@ -11,7 +11,9 @@ import torchmbf as mbf
 from torchmbf.models import DampedAgent, LinearGaussian
 from torchmbf.training import Batch, FilterData, FilterModule, collate, fit, validate
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(LeafSpec|many workers|smaller than the logging)")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*(LeafSpec|many workers|smaller than the logging|Skipping val)"
+)
 
 
 @pytest.fixture(params=["lightning.pytorch", "pytorch_lightning"])
@@ -59,6 +61,37 @@ def test_load_from_checkpoint_opens_the_files_of_fit(name, runs, make_model, tmp
     result = fit(mbf.EKF(make_model()), runs, epochs=1, output_dir=tmp_path)
     loaded = FilterModule.load_from_checkpoint(tmp_path / name, filter=mbf.EKF(make_model()))
     torch.testing.assert_close(loaded.filter.model.learned(), result.values)
+
+
+def test_the_learning_rate_finder_sets_the_rate(pl, runs, make_model):
+    module, tuner = (
+        FilterModule(mbf.EKF(make_model())),
+        pl.tuner.Tuner(own_trainer(pl, max_epochs=14)),
+    )
+    found = tuner.lr_find(
+        module, FilterData(runs, window=1), num_training=14, early_stop_threshold=None
+    )
+    assert module.configure_optimizers().defaults["lr"] == found.suggestion() != 0.1
+
+
+def test_an_accumulated_step_is_taken_if_any_of_its_batches_has_the_truth(runs, make_model):
+    unknown = Batch(runs.observations, torch.nan * runs.states)
+    loader = DataLoader([Batch(runs.observations, runs.states), unknown], None)
+    module = FilterModule(mbf.EKF(make_model()), loss="log_score")
+    options = {"max_epochs": 1, "accumulate_grad_batches": 2, "enable_checkpointing": False}
+    own_trainer(importlib.import_module("lightning"), **options).fit(module, loader)
+    assert module.skipped_steps == 0
+    assert module.filter.model.observation_cov != make_model().observation_cov
+
+
+def test_mistakes_with_a_dataloader_are_named(pl, runs, make_model):
+    misspelt = [{"observations": y, "time": torch.arange(5), "id": 1} for y in runs.observations]
+    with pytest.raises(ValueError, match="'time', which is not read; name it 'times'"):
+        fit(mbf.EKF(make_model()), DataLoader(misspelt))
+    with pytest.raises(ValueError, match="has no batches"):
+        fit(mbf.EKF(make_model()), DataLoader(runs.observations, 64, drop_last=True))
+    with pytest.raises(ValueError, match="nothing to learn"):
+        own_trainer(pl).fit(FilterModule(mbf.EKF(LinearGaussian())), DataLoader(runs.observations))
 
 
 @pytest.mark.parametrize("form", ["tuples", "dictionaries", "tensors"])

@@ -48,6 +48,14 @@ def test_runs_are_split_on_their_own_device_whatever_the_default(runs):
     assert {values.device.type for values in batch if values is not None} == {"cpu"}
 
 
+def test_a_fit_stays_on_the_models_device_whatever_the_default(runs, make_model):
+    expected, filter = fit(mbf.EKF(make_model()), runs, epochs=1), mbf.EKF(make_model())
+    with torch.device("meta"):
+        found = fit(filter, runs, epochs=1)
+        assert torch.get_default_device().type == "meta"
+    assert found.history == expected.history
+
+
 @pytest.mark.parametrize("interrupted", [False, True])
 def test_a_fit_leaves_the_process_as_it_was(interrupted, runs, make_model, tmp_path):
     class Interrupts(lightning.pytorch.Callback):

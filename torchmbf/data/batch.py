@@ -1,6 +1,7 @@
 """A batch of runs, and ways to gather, cut and move it."""
 
 from collections.abc import Mapping, Sequence
+from difflib import get_close_matches
 from typing import Any, NamedTuple
 
 import torch
@@ -63,6 +64,7 @@ def fields_of(runs: Any) -> Batch:
     if hasattr(runs, "observations"):
         fields = {name: getattr(runs, name, None) for name in Batch._fields}
     elif isinstance(runs, Mapping) and "observations" in runs:
+        _refuse_misspelt(runs)
         fields = {name: runs.get(name) for name in Batch._fields}
     elif isinstance(runs, tuple | list) and 1 <= len(runs) <= len(Batch._fields):
         fields = dict(zip(Batch._fields, runs, strict=False))
@@ -181,6 +183,14 @@ def cut_windows(batch: Batch, window: int) -> Batch:
         if values is not None
     }
     return as_batch(Batch(**fields | {"lengths": ends - starts}))
+
+
+def _refuse_misspelt(runs: Mapping[Any, Any]) -> None:
+    """Other keys are ignored, so `time` for `times` would be filtered as if evenly spaced."""
+    absent = [name for name in Batch._fields if name not in runs]
+    for key in runs.keys() - Batch._fields:
+        if meant := get_close_matches(str(key).lower(), absent, 1, cutoff=0.85):
+            raise ValueError(f"a batch has {key!r}, which is not read; name it {meant[0]!r}")
 
 
 def _as_tensor(values: Any) -> Tensor:

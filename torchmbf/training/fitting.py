@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
+from lightning.fabric.utilities.data import sized_len
 from lightning.pytorch import Trainer
 from torch import Tensor
 from torch.utils.data import DataLoader
@@ -17,7 +18,7 @@ from torchmbf.filters.driver import Filter
 from torchmbf.filters.failures import FilterWarning
 from torchmbf.training.checkpoints import Location, check_match, read_file
 from torchmbf.training.datamodule import FilterData, Runs
-from torchmbf.training.module import FilterModule, require_positive
+from torchmbf.training.module import FilterModule, require_learnable, require_positive
 from torchmbf.training.selection import KeepBest
 from torchmbf.training.trainer import as_list, trainer_for
 
@@ -71,10 +72,7 @@ def fit(
     module = module if isinstance(module, FilterModule) else FilterModule(module)
     data = _in_batches(data)
     model = module.filter.model
-    if not any(parameter.requires_grad for parameter in module.parameters()):
-        raise ValueError(
-            f"{type(model).__name__} has nothing to learn; call model.learn(...) first"
-        )
+    require_learnable(module)
     if resume is not None:
         resume = Path(resume).expanduser()
         _check_resumable(resume, module)
@@ -137,6 +135,8 @@ def validate(
 
 
 def _in_batches(data: Any, **options: Any) -> Any:
+    if isinstance(data, DataLoader) and sized_len(data) == 0:
+        raise ValueError("the DataLoader has no batches; check its dataset and drop_last")
     loads_batches = isinstance(data, DataLoader) or hasattr(data, "val_dataloader")
     return data if loads_batches else FilterData(data, **options)
 

@@ -5,19 +5,21 @@ import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from typing import Any
+from pathlib import Path
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
 from torchmbf.data.batch import Batch, fields_of, filter_arguments
+from torchmbf.data.errors import DataError
 from torchmbf.execution.inputs import require_count
 from torchmbf.filters.driver import Filter
 from torchmbf.filters.failures import FilterWarning
 from torchmbf.filters.results import Result
 from torchmbf.metrics.precision import in_float64, require_type_on
-from torchmbf.training.checkpoints import describe, restore
+from torchmbf.training.checkpoints import describe, load_checkpoint, read_file, restore
 from torchmbf.training.import_names import LightningModule
 from torchmbf.training.losses import LOSSES, Terms
 from torchmbf.training.predictions import Prediction
@@ -49,6 +51,7 @@ class FilterModule(LightningModule):
         seed: Fixes the filter's draws.
 
     Attributes:
+        learning_rate: As given, or as Lightning's learning rate finder has set it.
         metrics: Those of the latest validation or test, over all devices.
         failed_runs: How often a run was left out of a training step.
         skipped_steps: How many steps were not taken.
@@ -71,12 +74,30 @@ class FilterModule(LightningModule):
         self._configure(loss, learning_rate, truncate, seed)
         self.filter = filter
         filter.model.learn(*filter.model.learned())
-        self._has_warned = self._empty_step = False
+        self._has_warned = self._has_terms = False
         self._totals = _no_sums()
         self.metrics: dict[str, float] = {}
         self.failed_runs = self.skipped_steps = 0
         # Which of the independent sets of draws a validation uses.
         self.validation_draws = 0
+
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls,
+        checkpoint_path: Any,
+        map_location: Any = None,
+        hparams_file: Any = None,
+        strict: bool | None = None,
+        **kwargs: Any,
+    ) -> Self:
+        """Lightning's own, which needs `filter=`. It also opens files that hold only values."""
+        if not _holds_only_values(checkpoint_path):
+            load = super().load_from_checkpoint
+            return load(checkpoint_path, map_location, hparams_file, strict, **kwargs)
+        kwargs.pop("weights_only", None)
+        module = cls(**kwargs)
+        load_checkpoint(checkpoint_path, module.filter.model)
+        return module
 
     def forward(self, batch: Batch, generator: torch.Generator | None = None) -> Result:
         """Filter a batch. Override it to put an encoder in front of the filter."""
@@ -90,7 +111,8 @@ class FilterModule(LightningModule):
         )
 
     def configure_optimizers(self) -> Optimizer:
-        return torch.optim.Adam(self._learnable(), self._rate, _BETAS)
+        require_learnable(self)
+        return torch.optim.Adam(self._learnable(), self.learning_rate, _BETAS)
 
     def setup(self, stage: str) -> None:
         device, dtype = self.trainer.strategy.root_device, self.filter.model.initial_mean.dtype
@@ -104,7 +126,7 @@ class FilterModule(LightningModule):
         epochs = self.trainer.max_epochs or -1
         progress = self.current_epoch / epochs if epochs > 0 else 0
         for group in self.trainer.optimizers[0].param_groups:
-            group["lr"] = self._rate * (1 + math.cos(math.pi * progress)) / 2
+            group["lr"] = self.learning_rate * (1 + math.cos(math.pi * progress)) / 2
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
         batch = fields_of(batch)
@@ -119,7 +141,7 @@ class FilterModule(LightningModule):
             sums = torch.stack([in_float64(part) for part in parts])
         loss, count, failed = self._add_up(sums).tolist()
         self.failed_runs += int(failed)
-        self._empty_step = not count
+        self._has_terms |= bool(count)  # Gradients may be accumulated over several batches.
         rate = self.trainer.optimizers[0].param_groups[0]["lr"]
         self._record({"train/failed_runs": failed, "train/learning_rate": rate})
         if count:
@@ -134,7 +156,8 @@ class FilterModule(LightningModule):
     def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
         gradients = [p.grad for p in self._learnable() if p.grad is not None]
         norm = torch.nn.utils.get_total_norm(gradients).item()
-        if self._empty_step or not math.isfinite(norm):
+        has_terms, self._has_terms = self._has_terms, False
+        if not has_terms or not math.isfinite(norm):
             optimizer.zero_grad(set_to_none=True)
             self.skipped_steps += 1
         else:
@@ -208,14 +231,14 @@ class FilterModule(LightningModule):
         if loss not in LOSSES:
             raise ValueError(f"loss must be one of {', '.join(LOSSES)}; got {loss!r}")
         self._loss = loss
-        self._rate = require_positive("learning_rate", learning_rate)
+        self.learning_rate = require_positive("learning_rate", learning_rate)
         self._truncate = None if truncate is None else require_count("truncate", truncate)
         self._seed = require_count("seed", seed, least=0)
 
     def _settings(self) -> dict[str, Any]:
         return {
             "loss": self._loss,
-            "learning_rate": self._rate,
+            "learning_rate": self.learning_rate,
             "truncate": self._truncate,
             "seed": self._seed,
         }
@@ -271,11 +294,25 @@ class FilterModule(LightningModule):
             logger.log_metrics(scalars, self.global_step)
 
 
+def require_learnable(module: FilterModule) -> None:
+    """Refuse to fit a module whose parameters are all frozen."""
+    if not any(parameter.requires_grad for parameter in module.parameters()):
+        name = type(module.filter.model).__name__
+        raise ValueError(f"{name} has nothing to learn; call model.learn(...) first")
+
+
 def require_positive(name: str, value: object) -> float:
     """Refuse what is not a finite number above zero."""
     if not isinstance(value, int | float) or not 0 < value < math.inf:
         raise ValueError(f"{name} must be a number above zero; got {value!r}")
     return float(value)
+
+
+def _holds_only_values(path: Any) -> bool:
+    try:
+        return isinstance(path, str | Path) and "state_dict" not in read_file(path)
+    except DataError:  # Lightning also reads remote files and pickled objects.
+        return False
 
 
 def _no_sums() -> Tensor:

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
@@ -53,7 +53,9 @@ def trainer_for(
     """A quiet Trainer that starts at the model's device, to which the model returns afterwards."""
     device = module.filter.model.initial_mean.device
     modes = {part: part.training for part in module.modules()}
-    with process_restored():
+    # Lightning and Adam make tensors on the default device, which may not be the model's.
+    elsewhere = torch.get_default_device().type not in ("cpu", device.type)
+    with process_restored(), device if elsewhere else nullcontext():
         trainer = _new_trainer(device, require_count("devices", devices), data, folder, options)
         # Lightning reads this from SLURM_PROCID when it is imported, and only rank 0 writes files.
         rank_zero_only.rank = trainer.global_rank  # type: ignore[attr-defined]
