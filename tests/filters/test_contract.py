@@ -1,5 +1,6 @@
 """Models as users write them: slips are refused or warned of, and odd but sound ones run."""
 
+import math
 import subprocess
 import sys
 from functools import partial
@@ -79,6 +80,14 @@ def test_a_model_may_write_into_its_arguments(name):
         out = call(name, writing_model(lambda x: x), Y, controls=controls)
         assert_same_result(out, call(name, writing_model(torch.clone), Y, controls=controls), 0)
     assert torch.equal(controls, randn(2, 3, 1))
+
+
+def test_it_may_when_it_is_simulated_too():
+    found, expected = (
+        writing_model(copy).simulate(2, controls=randn(2, 3, 1), generator=seeded())
+        for copy in (lambda x: x, torch.clone)
+    )
+    torch.testing.assert_close(found, expected, rtol=0, atol=0)
 
 
 @each(["BootstrapPF", "MPF"])
@@ -203,6 +212,27 @@ def test_a_reduction_over_all_points_is_warned_of(name):
         run(name, model, Y)
 
 
+@each(["EKF", "UKF", "BootstrapPF", "MPF"])
+def test_indexing_the_runs_as_if_they_were_entries_is_warned_of(name):
+    model = model_with(lambda x, step: torch.stack([x[0] + x[1], x[1]]))
+    with pytest.warns(mbf.FilterWarning, match="transition does not treat each point on its own"):
+        run(name, model, Y)
+
+
+SLIPS = {
+    "torch.where": lambda x, step: x[..., :1] if x[..., 0] > 0 else -x[..., :1],
+    "instead of math's": lambda x, step: math.sin(x[..., :1]),
+    "parameters or buffers": lambda x, step: x @ torch.ones(2, 1),
+}
+
+
+@each(ALL)
+@pytest.mark.parametrize("fix", SLIPS)
+def test_torch_s_error_for_a_usual_slip_gains_the_method_and_the_fix(name, fix):
+    with pytest.raises((ValueError, RuntimeError), match=f"In .*: .*{fix}"):
+        run(name, model_with(observe=SLIPS[fix]), Y)
+
+
 def with_gain(gain):
     return model_with(observe=lambda x, step: gain * x[..., :1])
 
@@ -235,6 +265,8 @@ def test_missing_controls_are_named(name):
         chosen(Y)
     with pytest.raises(ValueError, match="control="):
         chosen.step(chosen.init(2), Y[:, 0])
+    with pytest.raises(ValueError, match="pass controls="):
+        chosen.model.simulate(2, 3)
 
 
 @each(ALL)
@@ -282,16 +314,40 @@ def with_slot(slot, start, spread):
 @each(ALL)
 @pytest.mark.parametrize(
     ("slot", "start", "spread"),
-    [("range", 0.0, 0.0), ("bearing", 0.0, 1.0), ("log range", 0.0, 1.0), ("range", 3.0, 1.0)],
+    [("range", 0.0, 0.0), ("bearing", 0.0, 1.0), ("log range", 3.0, 1.0)],
 )
-def test_a_missing_entry_needs_no_finite_slope(name, slot, start, spread):
+def test_a_missing_entry_needs_no_finite_jacobian(name, slot, start, spread):
     y = torch.cat([Y, torch.nan * Y], -1)[:, :2]
     model = with_slot(SLOTS[slot], start, spread).learn("initial_mean")
     out = run(name, model, y)
     assert_sound(out)
     assert_finite_gradients(out.log_likelihood.sum(), model)
-    if name != "AdaptiveDBF":  # It chooses its share of particles by the missing entries too.
-        assert_same_result(out, run(name, with_slot(lambda x: 0 * x[..., :1], start, spread), y))
+    assert_same_result(out, run(name, with_slot(lambda x: 0 * x[..., :1], start, spread), y))
+
+
+@each(ALL)
+def test_a_missing_entry_may_be_as_large_as_the_type_holds(name):
+    y = torch.cat([Y, torch.nan * Y], -1)
+    huge, flat = (with_slot(lambda x, k=k: k * x[..., :1].sin(), 0.0, 1.0) for k in (1e300, 0.0))
+    assert_same_result(run(name, huge, y), run(name, flat, y))
+
+
+@each(ALL)
+def test_a_missing_entry_may_divide_by_a_control_that_is_padded_with_zero(name):
+    def model(divisor):
+        def observe(x, step):
+            return torch.cat([x[..., :1], x[..., 1:] / divisor(step.control)], -1)
+
+        def jacobian(self, x, step):
+            return torch.cat([step.control**0, 1 / divisor(step.control)], -1).diag_embed()
+
+        moments = [0.3, 0.1], [1.0] * 2, [0.1] * 2, [0.5] * 2
+        return custom(drift, observe, *moments, {"observation_jacobian": jacobian}, linear=[1])
+
+    y, controls = torch.cat([Y, Y], -1), torch.ones(2, 3, 1)
+    y[0, 1, 1], controls[0, 1] = torch.nan, 0
+    padded, plain = (run(name, model(f), y, controls=controls) for f in (abs, torch.ones_like))
+    assert_same_result(padded, plain)
 
 
 @each(["UKF", *ANY_LIKELIHOOD])

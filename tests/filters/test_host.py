@@ -8,7 +8,6 @@ import torch
 from torch.distributions import Distribution, Normal
 from torch.utils._python_dispatch import TorchDispatchMode
 
-import torchmbf as mbf
 from tests.support.checks import assert_same_result, seeded
 from tests.support.filters import ALL, build, each, run
 from tests.support.models import Coupled, custom, measurements
@@ -71,7 +70,7 @@ def test_the_precision_is_restored_however_it_was_set_and_after_an_error(way):
         inside.append(precision_settings())
         raise KeyError
 
-    ukf = mbf.UKF(custom(lambda x, step: x, observe, [0.0], [1.0], [1.0], [1.0]))
+    ukf = build("UKF", custom(lambda x, step: x, observe, [0.0], [1.0], [1.0], [1.0]))
     way()
     before = precision_settings()
     with pytest.raises(KeyError):
@@ -94,7 +93,7 @@ def test_calls_that_overlap_in_threads_leave_the_process_as_it_was():
         moments = [0.0], [1.0], [1.0], [1.0]
         model = custom(lambda x, step: x, None, *moments, {"likelihood": likelihood})
         assert number == 0 or entered[0].wait(30)
-        mbf.BootstrapPF(model, 4)(torch.zeros(1, 2, 1))
+        build("BootstrapPF", model, 4)(torch.zeros(1, 2, 1))
         finished.set()
 
     WAYS["overall"]()

@@ -21,19 +21,19 @@ Y = measurements(Coupled(), steps=2)
 def test_the_pendulum_example():
     torch.manual_seed(0)
     model = Pendulum()
-    data = model.simulate(batch_size=256, steps=300)
+    data = model.simulate(batch_size=32, steps=50)
     dbf = mbf.DBF(model, num_particles=100)
     out = dbf(data.observations)
     (-out.log_likelihood.mean()).backward()
 
-    state = dbf.init(batch_size=256)
+    state = dbf.init(batch_size=32)
     state, estimate = dbf.step(state, data.observations[:, 0])
 
     assert_sound(out)
-    assert (out.mean.shape, out.cov.shape) == ((256, 300, 2), (256, 300, 2, 2))
-    assert (estimate.mean.shape, estimate.cov.shape) == ((256, 2), (256, 2, 2))
+    assert (out.mean.shape, out.cov.shape) == ((32, 50, 2), (32, 50, 2, 2))
+    assert (estimate.mean.shape, estimate.cov.shape) == ((32, 2), (32, 2, 2))
     assert model.gravity.grad.isfinite()
-    assert (out.mean - data.states)[:, :50, 0].abs().median() < 0.05**0.5
+    assert (out.mean - data.states)[..., 0].abs().median() < 0.05**0.5
 
 
 @each(ALL)

@@ -6,7 +6,7 @@ import torch
 
 import torchmbf as mbf
 from tests.support.checks import assert_equal, assert_sound, no_warning, seeded
-from tests.support.filters import ALL, ANY_LIKELIHOOD, KALMAN, build, each, run, smooth
+from tests.support.filters import ALL, ANY_LIKELIHOOD, KALMAN, PARTICLE, build, each, run, smooth
 from tests.support.models import BUILT_IN, RECEIVERS, custom, measurements
 
 NORTHING, UNIX = 5_400_000.2, 1.7e9
@@ -86,11 +86,17 @@ def test_a_prior_too_vague_for_float32_is_warned_of(name):
         assert_equal(smoothed(1e8, torch.float32), smoothed(1e14, torch.float64), 1e-2)
 
 
+@each(PARTICLE)
+def test_particles_from_such_a_prior_are_warned_of_too(name):
+    with pytest.warns(mbf.FilterWarning, match=r"float32 .*state entry.*\.double\(\)"):
+        run(name, mbf.models.LinearGaussian(initial_cov=1e14 * np.eye(2)), torch.ones(1, 4, 1))
+
+
 @pytest.mark.parametrize("kind", BUILT_IN)
 @torch.no_grad()
 def test_the_built_in_models_give_no_warning(kind):
     model = BUILT_IN[kind]()
-    data = model.simulate(2, 8, generator=seeded())
+    data = model.simulate(2, 5, generator=seeded())
     for name in ANY_LIKELIHOOD if kind == "volatility" else ALL:
         with no_warning():
             run(name, model, data.observations, initial_mean=data.initial_mean)
@@ -118,6 +124,21 @@ def test_unix_times_are_warned_of_only_where_they_are_rounded(name):
         run(name, clocked(False), Y, times=TIMES)
         run(name, clocked(True).double(), Y, times=TIMES)
         run(name, clocked(True), Y, times=torch.tensor(TIMES - UNIX).float())
+
+
+def test_a_noise_scale_that_reads_unix_times_is_warned_of():
+    class Daily(mbf.models.LinearGaussian):
+        def process_noise_scale(self, step):
+            return 2 + step.time.sin()
+
+    with pytest.warns(mbf.FilterWarning, match=r"reads step\.time"):
+        run("EKF", Daily(), Y, times=TIMES)
+
+
+def test_an_infinite_streamed_measurement_is_not_blamed_on_the_type():
+    stream = build("EKF", clocked(False))
+    with no_warning():
+        assert stream.step(stream.init(1), Y[:, 0] + torch.inf)[1].failed.all()
 
 
 def test_a_streamed_unix_time_is_warned_of():

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from tests.support.checks import assert_equal, assert_mean, doubles, seeded
-from tests.support.filters import ALL, CONSISTENT, KALMAN, build, each, run, smooth
+from tests.support.filters import ALL, CONSISTENT, DUAL, KALMAN, build, each, run, smooth
 from tests.support.models import custom
 
 UNIFORM = math.pi / 3**0.5  # the standard deviation of an angle that is uniform on the circle
@@ -81,12 +81,14 @@ def test_a_mixture_keeps_the_variance_of_a_wide_heading(wraps, spread):
     assert_mean(out.cov[:, -1, 0, 0], spread**2 + 4e-4)
 
 
-@each([*CONSISTENT, "MPF"])
+@each([*CONSISTENT, "MPF", *DUAL])
 @torch.no_grad()
 def test_particles_of_an_unknown_heading_stay_uniform(name):
     out = run(name, robot(math.pi), unmeasured(8, 4), 1000)
+    # The Kalman node of DBF counts the prior twice, for angles as for any other entry.
+    belief = out.nodes["particle"] if name in DUAL else out
     # Centring on the sample's own circular mean takes about 2/√N of the variance away.
-    assert (out.cov[..., 0, 0].mean(0).sqrt() > 0.95 * UNIFORM).all()
+    assert (belief.cov[..., 0, 0].mean(0).sqrt() > 0.95 * UNIFORM).all()
 
 
 @pytest.mark.parametrize("spread", [1.5, 2.0, math.pi, 30.0])

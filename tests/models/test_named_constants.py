@@ -78,10 +78,20 @@ def test_a_scale_equals_the_covariance_that_it_stands_for(name):
     assert_equal(run(name, scaled, y, times=times).cov, run(name, written, y, times=times).cov)
 
 
-def test_a_scale_of_the_wrong_shape_is_refused():
-    model = walk(process_noise_scale=lambda self, step: step.dt.expand(-1, -1, 3))
-    with pytest.raises(ValueError, match=r"process_noise_scale must return \[\.\.\., 2\]"):
-        model.simulate(1, 2)
+@pytest.mark.parametrize(
+    ("scale", "cause"),
+    [
+        (lambda dt: dt.expand(-1, -1, 3), r"must return \[\.\.\., 2\]"),
+        (lambda dt: dt.new_ones(2, 1), r"must return \[\.\.\., 2\]"),
+        (lambda dt: 2.0, "must return a tensor"),
+        (lambda dt: (-dt).sqrt(), "has entries that are not finite"),
+    ],
+)
+def test_a_wrong_scale_is_refused(scale, cause):
+    model = walk(process_noise_scale=lambda self, step: scale(step.dt))
+    for attempt in (lambda: model.simulate(1, 2), lambda: run("EKF", model, [[[0.0]]])):
+        with pytest.raises((TypeError, ValueError), match=f"process_noise_scale {cause}"):
+            attempt()
 
 
 @pytest.mark.parametrize("name", mbf.models.__all__)

@@ -65,7 +65,7 @@ def test_with_two_modes_it_converges_to_the_exact_posterior_across_a_gap():
         assert abs(estimates.mean() - exact) < 4 * estimates.std() / 8
 
 
-def test_on_the_agent_it_matches_the_ekf_and_its_covariance_is_honest():
+def test_on_the_agent_it_matches_the_ekf_and_its_covariance_is_consistent():
     model = mbf.models.DampedAgent()
     data = model.simulate(400, 15, generator=seeded())
     out = mbf.AdaptiveDBF(model, 30)(data.observations, generator=seeded())

@@ -51,6 +51,8 @@ def coarse_times(model: Model, inputs: Inputs) -> str | None:
     ]
     if overrides(model, "process_noise"):
         methods.append(model.process_noise)
+    if overrides(model, "process_noise_scale"):
+        methods.append(lambda x, step: model.process_noise_scale(step))
     if overrides(model, "observation_noise"):
         methods.append(lambda x, step: model.observation_noise(step))
     x, step = inputs.initial_mean[:, None], inputs.step_at(-1)
@@ -76,7 +78,7 @@ def coarse_values(model: Model, inputs: Inputs, history: Report, gain: float) ->
     threshold = _OF_STD / torch.finfo(mean.dtype).eps
     step, x = inputs.step_at(-1), history["mean"][:, -1:]
     noise = _measurement_std(model, x, step)
-    if (place := _persistent(measured.abs() > threshold * noise)) is not None:
+    if (place := _persistent(measured.nan_to_num(0, 0, 0).abs() > threshold * noise)) is not None:
         name = (model.observation_names or range(model.observation_size))[place[2]]
         std = noise.expand_as(measured)[place]
         return _too_large(f"measurement entry {name}", measured[place], std)
@@ -87,7 +89,7 @@ def coarse_values(model: Model, inputs: Inputs, history: Report, gain: float) ->
         std = _at_least(history, sampled, resolved, model, x, step)
     else:
         std = reported
-    if (place := _persistent(mean.abs() * gain > threshold * std)) is not None:
+    if (place := _persistent(mean.nan_to_num(0, 0, 0).abs() * gain > threshold * std)) is not None:
         entry = f"state entry {model.state_names[place[2]]}"
         message = _too_large(entry, mean[place], std.expand_as(mean)[place])
         if gain > 1:

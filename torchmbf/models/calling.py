@@ -7,20 +7,40 @@ from torch import Tensor
 
 from torchmbf.models.step import CallError, Step
 
+_CONVERT = "hold the model's tensors as parameters or buffers, so that .to() converts them"
+# Words in torch's errors for the usual slips, and what to do about each.
+_FIXES = {
+    "Boolean value of Tensor": "x holds many points, so choose with torch.where instead of `if`",
+    "only one element tensors": (
+        "x holds many points, so use torch's functions instead of math's, and torch.cat or "
+        "torch.stack instead of torch.tensor"
+    ),
+    "same dtype": _CONVERT,
+    "same device": _CONVERT,
+}
+
 
 def call(method: Callable[..., Any], *arguments: Tensor | Step | None) -> Any:
     """Call a model's method on copies of `x` and `step`, so that it may write into them."""
     try:
         return method(*[_copy(argument) for argument in arguments])
-    except (TypeError, AttributeError) as error:
-        step = arguments[-1]
-        missing = isinstance(step, Step) and step.control is None and "NoneType" in str(error)
-        if not missing or isinstance(error, CallError):
-            raise
-        raise CallError(
-            f"{getattr(method, '__qualname__', 'the model')} failed with step.control = None "
-            f"({error}); if it needs controls, pass controls=[B, T, U], or control=[B, U] to step"
-        ) from error
+    except CallError:
+        raise
+    except (TypeError, AttributeError, ValueError, RuntimeError) as error:
+        name, step = getattr(method, "__qualname__", "the model"), arguments[-1]
+        if isinstance(step, Step) and step.control is None and _met_none(error):
+            raise CallError(
+                f"{name} failed with step.control = None ({error}); if it needs controls, pass "
+                "controls=[B, T, U], or control=[B, U] to step"
+            ) from error
+        for symptom, fix in _FIXES.items():
+            if symptom in str(error) and not hasattr(error, "__notes__"):
+                error.add_note(f"In {name}: {fix}.")
+        raise
+
+
+def _met_none(error: Exception) -> bool:
+    return isinstance(error, TypeError | AttributeError) and "NoneType" in str(error)
 
 
 def _copy(argument: Tensor | Step | None) -> Any:

@@ -137,11 +137,11 @@ def _impurity(
     model: Model, name: str, function: Function, points: Tensor, others: Tensor
 ) -> str | None:
     """What to say if the value at a point depends on chance or on the other points."""
-    run, place = len(points) // 2, points.shape[1] // 2
-    others = others.clone()
-    others[run, place] = points[run, place]
+    # Indexing along the wrong axis may leave one run alone, so the first and the last are tried.
+    runs, place = sorted({0, len(points) - 1}), points.shape[1] // 2
     try:
-        first, again, mixed = function(points), function(points), function(others)
+        first, again = function(points), function(points)
+        mixed = [function(_keeping(points, others, (run, place))) for run in runs]
     except Exception:  # The model need not be defined where the filter may never go.
         return None
     tolerance = 64 * torch.finfo(points.dtype).eps * first.abs()
@@ -154,13 +154,21 @@ def _impurity(
     if first.shape[:2] != points.shape[:2]:
         return None
     # An iterative solver that stops when all points have converged couples them slightly.
-    change = (mixed - first).abs()
-    if (change > tolerance + 1e-3 * change.amax((0, 1)))[run, place].any():
-        return (
-            f"{name} does not treat each point on its own: changing one run or particle moves "
-            "another; index and reduce along dim=-1 only"
-        )
+    for run, values in zip(runs, mixed, strict=True):
+        change = (values - first).abs()
+        if (change > tolerance + 1e-3 * change.amax((0, 1)))[run, place].any():
+            return (
+                f"{name} does not treat each point on its own: changing one run or particle moves "
+                "another; index and reduce along dim=-1 only"
+            )
     return None
+
+
+def _keeping(points: Tensor, others: Tensor, place: tuple[int, int]) -> Tensor:
+    """The `others`, with one of the `points` put back in its place."""
+    mixed = others.clone()
+    mixed[place] = points[place]
+    return mixed
 
 
 def _in_training(model: nn.Module, kind: str) -> str | None:

@@ -101,9 +101,11 @@ def scaled_process_root(model: Equations, step: Step) -> Tensor:
     scale, size = call(model.process_noise_scale, step), model.state_size
     if not isinstance(scale, Tensor):
         raise TypeError(f"process_noise_scale must return a tensor; got {type(scale).__name__}")
-    if scale.shape[-1:] not in ((), (1,), (size,)) or scale.shape[1:-1] not in ((), (1,)):
+    if scale.shape[-1:] not in ((), (1,), (size,)) or (
+        scale.dim() > 1 and scale.shape[1:-1] != (1,)
+    ):
         raise CallError(
             f"process_noise_scale must return [..., {size}] or [..., 1], with the leading axes of "
             f"step.dt, but returned {list(scale.shape)}"
         )
-    return root * scale.reshape(-1, 1, scale.shape[-1] if scale.dim() else 1, 1)
+    return root * scale.to(root.dtype).reshape(-1, 1, scale.shape[-1] if scale.dim() else 1, 1)

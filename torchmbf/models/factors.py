@@ -75,7 +75,7 @@ class Factor(NamedTuple):
         jacobian = torch.where(singular, nudged, here.detach())
         if nudged.requires_grad:
             jacobian = _with_gradient_of(jacobian, nudged)
-        return Affine(self.mean(x), la.arrange(jacobian), self.noise(x))
+        return Affine(self.mean(x), self._zero_missing(jacobian), self.noise(x))
 
     def given_particles(self, x: Tensor, free: Entries = ()) -> tuple[Affine, Tensor]:
         """The factor at each particle, as an affine function of the entries `free`.
@@ -105,7 +105,7 @@ class Factor(NamedTuple):
         if not free:
             jacobians = [x.new_zeros(1, 1, size, 0)]
         elif shared:
-            jacobians = [free_jacobian(_valid_particle(x, log_valid).detach())]
+            jacobians = [self._zero_missing(free_jacobian(_valid_particle(x, log_valid).detach()))]
         return Affine(value, jacobians[0], noise), log_valid
 
     def _value(self, x: Tensor) -> Tensor:
@@ -129,11 +129,11 @@ class Factor(NamedTuple):
         return x + distance * (1 - self.seen.amin(-1, keepdim=True))
 
     def _zero_missing(self, rows: Tensor) -> Tensor:
-        """Put zeros where the value or the Jacobian of a missing output is not finite."""
+        """Put zeros in place of the value or the Jacobian of each missing output."""
         if self.seen is None:
             return rows
         seen = self.seen if rows.dim() == 3 else self.seen[..., None]
-        return la.arrange(torch.where((seen != 0) | (rows.abs() < torch.inf), rows, 0))
+        return la.arrange(torch.where(seen != 0, rows, 0))
 
 
 def factors(

@@ -37,3 +37,7 @@ def check_noise(model: Equations, x: Tensor, step: Step) -> None:
         check_covariance("process_noise", call(model.process_noise, x, step))
     if overrides(model, "observation_noise"):
         check_covariance("observation_noise", call(model.observation_noise, step))
+    if overrides(model, "process_noise_scale") and not overrides(model, "process_noise"):
+        root = scaled_process_root(model, step)
+        if not (root.is_meta or root.isfinite().all()):
+            raise ValueError("process_noise_scale has entries that are not finite")

@@ -10,6 +10,7 @@ from torch.distributions import Distribution
 from torchmbf import linalg as la
 from torchmbf.messages.angles import wrap
 from torchmbf.messages.draws import check_generator, draw_keys
+from torchmbf.models.calling import call
 from torchmbf.models.equations import Equations
 from torchmbf.models.noise import check_noise, observation_root, prior_root, process_root
 from torchmbf.models.step import make_timeline, require_output
@@ -64,14 +65,16 @@ def simulate(
             check_noise(model, x, step)
         x = wrap(x, model.state_angles)
         if model.has_gaussian_noise:
-            y = require_output("observe", model.observe(x, step), x, model.observation_size)
+            y = require_output("observe", call(model.observe, x, step), x, model.observation_size)
             y = y + noise(observation_root(model, x, step))
         else:
-            y = _sample(model.likelihood(x, step), like.device, generator)
+            y = _sample(call(model.likelihood, x, step), like.device, generator)
             y = require_output("likelihood", y.to(x.dtype), x, model.observation_size)
         states[:, index], observations[:, index] = x[:, 0], wrap(y, model.observation_angles)[:, 0]
         if index + 1 < steps:
-            moved = require_output("transition", model.transition(x, step), x, model.state_size)
+            moved = require_output(
+                "transition", call(model.transition, x, step), x, model.state_size
+            )
             x = moved + noise(process_root(model, x, step))
 
     broken = ~(states.isfinite().all(-1) & observations.isfinite().all(-1))

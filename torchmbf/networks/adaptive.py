@@ -39,6 +39,13 @@ _ANCHORS = 3  # particles around which the kernel is passed through the transiti
 _PROBES = 8  # pairs of points on which the transition's linearisation error is measured
 
 
+class _Belief(NamedTuple):
+    """The mixture, and each measurement entry's nonlinearity when it was last seen, `[B, 1, P]`."""
+
+    mixture: Bank
+    nonlinearity: Tensor
+
+
 class _Views(NamedTuple):
     """One prediction as each filter sees it, with the measurement that each expects."""
 
@@ -66,13 +73,17 @@ class AdaptiveDBF(ParticleFilter):
 
     uses_linear_entries = True
 
-    def start(self, prior: Gaussian, draws: Draws) -> Bank:
-        return Bank(rules.equally_weighted(prior.mean), prior.root)
+    def start(self, prior: Gaussian, draws: Draws) -> _Belief:
+        unseen = prior.mean.new_zeros(len(prior.mean), 1, self.model.observation_size)
+        return _Belief(Bank(rules.equally_weighted(prior.mean), prior.root), unseen)
 
-    def recurse(self, predicted: Bank, context: Context) -> tuple[Bank, Report]:
+    def recurse(self, predicted: _Belief, context: Context) -> tuple[_Belief, Report]:
+        if isinstance(predicted, Bank):  # A streaming state that version 0.1 pickled.
+            predicted = _Belief(predicted, predicted.root.new_zeros(()))
         angles, observation = self.model.state_angles, context.observation
-        views = self._views(predicted, context)
-        angle, log_weights = self._blend_angle(views, context), views.log_weights
+        views = self._views(predicted.mixture, context)
+        nonlinearity = _nonlinearity(views, observation, predicted.nonlinearity)
+        angle, log_weights = self._blend_angle(views, nonlinearity, context), views.log_weights
         belief, expected = _blend(views, angle)
 
         posterior, fit = condition(belief, expected, observation)
@@ -89,7 +100,7 @@ class AdaptiveDBF(ParticleFilter):
         if "nis" in context.keep:
             overall = rules.project(expected.marginal(), log_weights.softmax(-1))
             report["nis"] = evidence(overall, observation).distance[:, 0]
-        return self._move(chosen, kernel, context.transition), report
+        return _Belief(self._move(chosen, kernel, context.transition), nonlinearity), report
 
     @property
     def jacobian_entries(self) -> Entries:
@@ -141,11 +152,10 @@ class AdaptiveDBF(ParticleFilter):
         cloud = Gaussian(offsets, la.embed_rows(root, self._free, model.state_size))
         return _Views(whole, by_kalman, bias, cloud, by_particles, log_weights)
 
-    def _blend_angle(self, views: _Views, context: Context) -> Tensor:
+    def _blend_angle(self, views: _Views, nonlinearity: Tensor, context: Context) -> Tensor:
         """The angle `[B, 1]` that turns the Kalman filter, at 0, into the particles, at π/2."""
         noise, error = views.by_particles.noise, views.by_kalman.noise
-        whitened = la.solve(la.triangularize(noise), la.block([[error, views.bias[..., None]]]))
-        by_measurement = _ramp(whitened.square().sum((-2, -1)), *_MEASUREMENT_NONLINEARITY)
+        by_measurement = _ramp(nonlinearity.sum(-1), *_MEASUREMENT_NONLINEARITY)
 
         affine, (bias, error_root) = _linearization_error(
             context.transition, views.whole, context.draws
@@ -194,6 +204,17 @@ class AdaptiveDBF(ParticleFilter):
         order = self._drawn + self._free
         lower = la.triangularize(la.take_rows(root, order))
         return la.take_rows(lower, tuple([order.index(entry) for entry in range(len(order))]))
+
+
+def _nonlinearity(views: _Views, observation: Observation, earlier: Tensor) -> Tensor:
+    """Each entry's mean squared linearisation error in units of the noise, `[B, 1, P]`.
+
+    A missing entry keeps its earlier value, so a gap does not merge the modes that it has made.
+    """
+    errors = observation.mask(la.block([[views.by_kalman.noise, views.bias[..., None]]]))
+    lower = la.triangularize(observation.mask(views.by_particles.noise))
+    now = la.solve(lower, errors).square().sum(-1)
+    return now if observation.seen is None else torch.where(observation.seen == 0, earlier, now)
 
 
 def _blend(views: _Views, angle: Tensor) -> tuple[Gaussian, Prediction]:

@@ -1,6 +1,7 @@
 """The linear Gaussian model, which has an exact answer."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -49,17 +50,16 @@ class LinearGaussian(Model):
         observation_names: Sequence[str] | None = None,
         steps: int = 100,
     ) -> None:
-        if len(np.shape(observation_matrix)) != 2 or 0 in np.shape(observation_matrix):
-            found = list(np.shape(observation_matrix))
+        found = _shape(observation_matrix)
+        if len(found) != 2 or 0 in found:
             raise ValueError(f"observation_matrix must have shape [P, D], but has {found}")
-        outputs, size = np.shape(observation_matrix)
+        outputs, size = found
         for name, value, shape in (
             ("transition_matrix", transition_matrix, (size, size)),
             ("initial_mean", initial_mean, (size,)),
             ("observation_cov", observation_cov, (outputs, outputs)),
         ):
-            if value is not None and np.shape(value) != shape:
-                found = list(np.shape(value))
+            if value is not None and (found := _shape(value)) != list(shape):
                 raise ValueError(f"{name} must have shape {list(shape)}, but has {found}")
         like = _like(transition_matrix, observation_matrix)
         eye = torch.eye(max(size, outputs), dtype=like.dtype, device=like.device)
@@ -103,6 +103,10 @@ class LinearGaussian(Model):
 
     def observation_jacobian(self, x: Tensor, step: Step) -> Tensor:
         return self.observation_matrix
+
+
+def _shape(value: Any) -> list[int]:
+    return list((value if isinstance(value, Tensor) else torch.as_tensor(value)).shape)
 
 
 def _like(*matrices: Matrix) -> Tensor:
