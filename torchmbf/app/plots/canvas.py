@@ -53,7 +53,7 @@ def chart(
     axes.set_title("", y=1)
     axes.xaxis.set_label_coords(1, -0.2 / (height - 0.62))
     axes.yaxis.set_label_coords(0, 0)
-    axes.xaxis.label.set(size=FONT, horizontalalignment="right")
+    axes.xaxis.label.set(size=FONT)
     return figure, axes
 
 

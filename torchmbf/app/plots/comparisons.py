@@ -118,7 +118,7 @@ def _lines(series: Series, metric: _Metric, across: str) -> Figure:
         scale_magnitudes(axes, tops, ceiling, log=metric.log)
     if len(set(places)) <= 5 and (places % 1 == 0).all():
         axes.set_xticks(sorted(set(places)))
-    axes.set_xlabel(across.split(".")[-1])
+    axes.set_xlabel(across.split(".")[-1], loc="right")
     mark_off_scale(axes, places, values)
     if longest:
         legend(axes, loc="upper left", bbox_to_anchor=(1, 1))

@@ -77,4 +77,4 @@ def _draw(axes: Any, curve: Tensor, *style: str, label: str | None = None) -> No
     steps = curve.isfinite().nonzero()[:, 0]
     steps = steps[thinned(len(steps))]
     axes.plot(steps, curve[steps], *style, lw=1, label=label, marker="." if len(steps) < 4 else "")
-    axes.set_xlabel("step")
+    axes.set_xlabel("step", loc="right")

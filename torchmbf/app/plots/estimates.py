@@ -47,7 +47,7 @@ def charts(title: str, model: Model, example: Example) -> Charts:
         if example.std is not None:
             axes.fill_between(moments, estimate - width, estimate + width, alpha=0.25, label="± 2σ")
         _draw_truth(axes, moments, true, "truth")
-        axes.set_xlabel("step" if example.times is None else "time (s)")
+        axes.set_xlabel("step" if example.times is None else "time (s)", loc="right")
         axes.set_ylim(_limits(estimate, true, width))
         mark_off_scale(axes, moments, estimate)
         if index == 0:
