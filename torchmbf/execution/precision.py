@@ -143,9 +143,7 @@ def _resolved(model: Model, x: Tensor, step: Step, noise: Tensor, measured: Tens
         else:
             values = call(model.likelihood, points, step).mean
         changes = (values[:, 1:] - values[:, :1]).abs() / noise
-    except (
-        Exception
-    ):  # A distribution may have no mean, and a model for the EKF may take one point only.
+    except Exception:  # There may be no mean, and a model for the EKF may take one point only.
         return torch.full_like(x, torch.inf)
     changes = changes.nan_to_num(0) * ~measured.isnan().all(1, keepdim=True)
     return lengths / changes.amax(-1)[:, None]

@@ -11,7 +11,7 @@ from torchmbf.messages.particles import Particles, moments
 def transport_plan(particles: Particles, regularization: float, iterations: int) -> Tensor:
     """The matrix `[B, N, N]` whose row `i` averages the particles into the new particle `i`.
 
-    Distances are measured in each entry's own deviation, so the plan does not depend on units.
+    Distances are measured in each entry's standard deviation, so units do not matter.
     """
     count = particles.values.shape[1]
     alive = (particles.log_weights > -torch.inf).to(particles.values.dtype)

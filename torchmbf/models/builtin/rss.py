@@ -133,9 +133,11 @@ class RssTracking(ConstantVelocity):
         return self.degrees_of_freedom is None and type(self).likelihood is RssTracking.likelihood
 
     def _squared_distances(self, x: Tensor) -> Tensor:
-        east, north = x[..., 2:3] - self.sensors[:, 0], x[..., 3:] - self.sensors[:, 1]
-        vertical = (self.sensors[:, 2:] - self.height).square().sum(-1) + self.min_distance**2
-        return east.square() + north.square() + vertical
+        # With the receivers on the first axis, torch vectorises over the many points.
+        sensors = self.sensors.T.reshape(-1, len(self.sensors), *[1] * (x.dim() - 1))
+        east, north = x[..., 2] - sensors[0], x[..., 3] - sensors[1]
+        vertical = (sensors[2:] - self.height).square().sum(0) + self.min_distance**2
+        return vertical.addcmul(east, east).addcmul(north, north).movedim(0, -1)
 
     def _for_each(self, name: str, value: float | Sequence[float]) -> Tensor:
         """One value for each receiver, with none of the given digits lost."""

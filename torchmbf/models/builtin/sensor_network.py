@@ -133,11 +133,13 @@ class SensorNetwork(ConstantVelocity):
 
     def _closeness(self, position: Tensor) -> Tensor:
         """The inverse squared distance from one target `[..., 2]` to each sensor, `[..., P]`."""
+        # With the sensors on the first axis, torch vectorises over the many points.
+        coordinates = self.sensors.T.reshape(2, -1, *[1] * (position.dim() - 1))
         total = position.new_full((), self.min_distance**2)
-        for own, sensors in zip(position.split(1, -1), self.sensors.T.contiguous(), strict=True):
+        for own, sensors in zip(position.unbind(-1), coordinates, strict=True):
             offset = own - sensors
             total = total.addcmul(offset, offset)
-        return total.reciprocal()
+        return total.reciprocal().movedim(0, -1)
 
     def _place(self, squares: Tensor, within: Tensor | float) -> Tensor:
         corners = torch.stack([squares % (self.grid - 1), squares // (self.grid - 1)], -1)
