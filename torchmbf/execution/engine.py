@@ -1,58 +1,120 @@
-"""The choice of engine: torch operation by operation, or `torch.compile`."""
+"""The choice of engine: a fused kernel, torch operation by operation, or `torch.compile`."""
 
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchmbf import kernels
+from torchmbf.execution import failures
 from torchmbf.execution.compiling import Compiler
 from torchmbf.execution.history import Report
+from torchmbf.execution.keys import Keys
 from torchmbf.execution.loop import Advance, Sequences, loop
-from torchmbf.kernels import Size
+from torchmbf.kernels import NotFusableError, Size, Span
 
 
-class Engine:
-    """Runs one filter's steps. A copy of it starts afresh."""
+class Engine(kernels.Unwatched):
+    """Runs one filter's steps. A copy of it starts afresh.
+
+    A step to be fused is a `partial` of a method, whose keywords are hashable.
+    """
 
     def __init__(self, name: str) -> None:
         self.name, self.forced = name, False
         self._compiler: Compiler | None = None
+        self._fuser = kernels.Fuser(self._tell)
+        self._told: set[str] = set()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Engine, (self.name,)
 
     def force(self, options: dict[str, Any], device: torch.device) -> None:
-        """Compile every later call."""
-        self.forced, self._compiler = True, Compiler(options)
-
-    def fuses(self, size: Size) -> bool:
-        """Whether a call of this size is to be fused."""
-        return False
+        """Fuse every later call. With options or off the CPU, hand it to `torch.compile`."""
+        self.forced = True
+        self._compiler = Compiler(options) if options or device.type != "cpu" else None
+        try:
+            kernels.find_compiler() if self._compiler is None else None
+        except NotFusableError as error:
+            self._tell(f"runs in torch, because {error}")
 
     def scan(
         self,
-        advance: Advance,
+        advance: partial[Any],
         carry: Any,
         sequences: Sequences,
         size: Size,
         lengths: Tensor | None = None,
         truncate: int | None = None,
+        shortcut: Advance | None = None,
     ) -> Report:
-        """Every step's results, `[B, T, ...]`. Those past a run's length mean nothing."""
-        steps = range(sequences[0].shape[1])  # type: ignore[union-attr]
+        """Every step's results, `[B, T, ...]`. Those past a run's length mean nothing.
+
+        A `shortcut` gives the same as `advance`, sooner, if the call runs in torch.
+        """
+        count = sequences[0].shape[1]  # type: ignore[union-attr]
+        if self._fuses(size):
+            try:
+                return self._fused(
+                    advance, carry, sequences, Span(size.runs, count, 0, lengths, truncate)
+                )
+            except NotFusableError as error:
+                reason = f"runs in torch, because {error}"
+        else:
+            reason = None
 
         def advance_at(age: int) -> Advance:
             # Gradients take two steps to reach every part of the belief.
-            return self._in_torch(advance, age < 1 + torch.is_grad_enabled())
+            return self._in_torch(
+                shortcut or advance, age < 1 + torch.is_grad_enabled(), size.device
+            )
 
-        return loop(advance_at, carry, sequences, size.runs, steps, lengths, truncate)[1]
+        history = loop(advance_at, carry, sequences, size.runs, range(count), lengths, truncate)[1]
+        # Only now, since an error in the user's model is the better news.
+        self._tell(reason)
+        return history
 
     def step(
-        self, advance: Advance, carry: Any, inputs: tuple[Any, ...], first: bool
+        self, advance: partial[Any], carry: Any, inputs: tuple[Any, ...], first: bool
     ) -> tuple[Any, Report]:
         """One step."""
-        return self._in_torch(advance, first)(carry, inputs)
+        return self._in_torch(advance, first, inputs[0].device)(carry, inputs)
 
-    def _in_torch(self, advance: Advance, first: bool) -> Advance:
+    def _fuses(self, size: Size) -> bool:
+        if self.forced:
+            return self._compiler is None and size.device.type == "cpu"
+        return kernels.repays(size)
+
+    def _fused(self, advance: partial[Any], carry: Any, sequences: Sequences, span: Span) -> Report:
+        tensors = [x.whole() if isinstance(x, Keys) else x for x in sequences]
+        try:
+            return self._fuser.scan(advance, carry, tensors, span)[1]
+        except kernels.UnsettledError:
+            pass
+        # A first belief may share among its particles what later ones do not.
+        carry, head = loop(lambda _: advance, carry, sequences, span.runs, range(1), None, None)
+        if span.steps == 1:
+            return head
+        if span.truncate == 1:
+            carry = torch.utils._pytree.tree_map(Tensor.detach, carry)
+        rest = [None if x is None else x[:, 1:] for x in tensors]
+        tail = self._fuser.scan(advance, carry, rest, span._replace(steps=span.steps - 1, first=1))[
+            1
+        ]
+        return {name: torch.cat([head[name], values], 1) for name, values in tail.items()}
+
+    def _in_torch(self, advance: Advance, first: bool, device: torch.device) -> Advance:
+        if self.forced and self._compiler is None and device.type == "cuda":
+            self._compiler = Compiler({})
         # A first step has other shapes than the rest, and would cost a second compilation.
         return advance if first or self._compiler is None else self._compiler(advance)
+
+    def _tell(self, reason: str | None) -> None:
+        if reason is None or reason in self._told:
+            return
+        self._told.add(reason)
+        if self.forced:
+            failures.warn(f"{self.name} {reason}.")
+        else:
+            kernels.log_once(f"{self.name} {reason}")

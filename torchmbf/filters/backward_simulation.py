@@ -34,7 +34,7 @@ def simulate_backward(
     # Negated keys start streams that the forward pass has not used.
     streams = [Draws(~key, particles.dtype) for key in keys.whole().unbind(1)]
     last = la.gather(
-        particles[:, -1], multinomial(weights[:, -1], Draws(~keys.prior, particles.dtype))
+        particles[:, -1], multinomial(weights[:, -1], Draws(~keys.prior, particles.dtype)).long()
     )
     paths = [last]
     for index in reversed(range(length - 1)):
@@ -73,5 +73,7 @@ def _step_back(
         offsets = wrap(targets[:, :, None] - move.value.detach()[:, None], transition.angles)
         distances = torch.einsum("...rc,...c->...r", whiten, offsets).square().sum(-1)
         odds = (log_prior[:, None] - distances / 2).softmax(-1).flatten(0, 1)
-        chosen.append(multinomial(odds, draws.split(targets.shape[1]), 1).view(len(values), -1))
+        chosen.append(
+            multinomial(odds, draws.split(targets.shape[1]), 1).long().view(len(values), -1)
+        )
     return la.gather(values, torch.cat(chosen, 1))

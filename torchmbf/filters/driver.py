@@ -289,10 +289,12 @@ class Filter(nn.Module):
     ) -> Report:
         size, belief = self._size(inputs), self._first_belief(inputs.initial_mean, keys.prior)
         # In torch, runs with nothing missing can share a covariance. One kernel serves all data.
-        complete = inputs.complete and not self._engine.fuses(size)
-        advance = partial(self._advance, keep=keep, complete=complete)
+        advance = partial(self._advance, keep=keep, complete=False)
+        shortcut = partial(advance, complete=inputs.complete)
         given = (inputs.observations, keys, *inputs.timeline)
-        history = self._engine.scan(advance, belief, given, size, inputs.lengths, truncate)
+        history = self._engine.scan(
+            advance, belief, given, size, inputs.lengths, truncate, shortcut
+        )
         return batches.hold_last(history, inputs.lengths)
 
     def _advance(

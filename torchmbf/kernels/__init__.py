@@ -1,5 +1,29 @@
-"""From a recorded step to native code."""
+"""From a recorded step to native code: record, unroll, schedule, emit, build. It knows no filter."""
 
-from torchmbf.kernels.policy import Size
+from torchmbf.kernels.errors import NotFusableError
+from torchmbf.kernels.fuser import Fuser
+from torchmbf.kernels.hints import decision, is_recording, project, sparse
+from torchmbf.kernels.native.compiler import find as find_compiler
+from torchmbf.kernels.native.kernel import Span
+from torchmbf.kernels.policy import Size, is_transformed, log_once, planning, repays
+from torchmbf.kernels.recording.steps import UnsettledError
+from torchmbf.kernels.snapshot import Snapshot, Unwatched
 
-__all__ = ["Size"]
+__all__ = [
+    "Fuser",
+    "NotFusableError",
+    "Size",
+    "Snapshot",
+    "Span",
+    "UnsettledError",
+    "Unwatched",
+    "decision",
+    "find_compiler",
+    "is_recording",
+    "is_transformed",
+    "log_once",
+    "planning",
+    "project",
+    "repays",
+    "sparse",
+]

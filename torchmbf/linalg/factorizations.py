@@ -9,8 +9,13 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchmbf import kernels
 from torchmbf.linalg.joining import block
 from torchmbf.linalg.layout import UNROLL_LIMIT, entries_first
+
+# In a fused kernel, Gram-Schmidt is unrolled up to this many multiplications, and serves in place
+# of LAPACK up to this many rows.
+_FUSED_PRODUCTS, _FUSED_ROWS = 1500, 64
 
 
 def diagonal(matrix: Tensor) -> Tensor:
@@ -30,7 +35,7 @@ def triangularize(*roots: Tensor) -> Tensor:
     """
     size, dtype = roots[0].shape[-2], roots[0].dtype
     resolution = _resolution(dtype, size)
-    if size > UNROLL_LIMIT:
+    if _is_large(size):
         return _lapack_triangularize([_widen(root) for root in roots], resolution).to(dtype)
     if not size:
         return block([roots])[..., :0]
@@ -50,7 +55,7 @@ def eliminate(
     parts = [top] if isinstance(top, Tensor) else top
     size, width, dtype = parts[0].shape[-2], bottom.shape[-1], bottom.dtype
     # LAPACK cannot skip a row, so it will do only for rows that are dependent up to rounding.
-    unroll = size <= UNROLL_LIMIT or resolution > 0
+    unroll = not _is_large(size) or resolution > 0
     resolution = max(resolution, _resolution(dtype, size))
     if unroll:
         # A second pass removes the rounding left by a first that cancels nearly everything, as
@@ -73,7 +78,7 @@ def cholesky(cov: Tensor, unroll: bool = False) -> Tensor:
     """
     size, eps = cov.shape[-1], torch.finfo(cov.dtype).eps
     resolution = 2 * size * eps
-    if size > UNROLL_LIMIT and not unroll:
+    if _is_large(size) and not unroll:
         # A singular covariance that was summed over many particles can be indefinite by more
         # than a few roundings. A trial finds the matrices that need a larger lift.
         trial = _lapack_cholesky(_widen(cov.detach(), copy=True), resolution)[..., 0, :1]
@@ -92,7 +97,7 @@ def cholesky(cov: Tensor, unroll: bool = False) -> Tensor:
 
 def solve(lower: Tensor, matrix: Tensor) -> Tensor:
     """`L⁻¹ matrix` for lower-triangular `L`, with zeros in the rows whose pivot is zero."""
-    if lower.shape[-1] > UNROLL_LIMIT:
+    if _is_large(lower.shape[-1]):
         null = diagonal(lower) == 0
         keep = ~null[..., None]
         padded = lower * keep
@@ -110,6 +115,11 @@ def solve(lower: Tensor, matrix: Tensor) -> Tensor:
     return entries_first(torch.stack(rows))
 
 
+def _is_large(rows: int) -> bool:
+    """Whether a matrix goes to LAPACK."""
+    return rows > (_FUSED_ROWS if kernels.is_recording() else UNROLL_LIMIT)
+
+
 def _pivot(square: Tensor, floor: Tensor) -> Tensor:
     # Dividing by infinity makes the value and the gradient both zero at a null pivot.
     return square.masked_fill(square <= floor, torch.inf).sqrt()
@@ -124,6 +134,9 @@ def _gram_schmidt(
     matrix: Tensor, count: int, resolution: float, passes: int
 ) -> tuple[Tensor, Tensor]:
     """Project the first `count` rows out, one by one: the coefficients, and the rows left over."""
+    work = count * matrix.shape[-2] * matrix.shape[-1] * passes
+    if work > _FUSED_PRODUCTS and kernels.is_recording():
+        return kernels.project(matrix, count, resolution, passes)
     rest = entries_first(matrix).contiguous()
     leading = rest.detach()[:count]
     columns = []

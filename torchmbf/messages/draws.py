@@ -67,8 +67,7 @@ class Draws:
     def _bits(self, rows: int, count: int) -> Tensor:
         counter = torch.arange(self.used, self.used + rows * count, device=self.keys.device)
         self.used += rows * count
-        # Not a sum: that would make the product grow evenly with a loop's index, and g++ ends such
-        # a loop early, on the assumption that signed integers never overflow.
+        # Not a sum, which `torch.compile` turns into C++ that overflows a signed loop counter.
         bits = (self.keys[:, None] ^ counter.view(rows, 1, count)).mul_(_INCREMENT)
         bits = _xorshift(bits, 30).mul_(_MULTIPLIERS[0])
         bits = _xorshift(bits, 27).mul_(_MULTIPLIERS[1])

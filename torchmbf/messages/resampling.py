@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchmbf import kernels
 from torchmbf import linalg as la
 from torchmbf.linalg import Entries
 from torchmbf.messages.angles import unwrap
@@ -80,7 +81,7 @@ def resample(
     count = weights.shape[-1]
     wanted = None
     if resampler.threshold is not None:
-        wanted = (effective_size(weights) < resampler.threshold * count)[:, None]
+        wanted = kernels.decision(effective_size(weights) < resampler.threshold * count)[:, None]
     log_weights = torch.full_like(weights, -math.log(count))
 
     if resampler.gradient == "transport":
@@ -110,9 +111,9 @@ def _choose(
     if resampler.gradient == "soft":
         alive = (log_weights > -torch.inf).to(weights.dtype)
         proposal = torch.lerp(weights, alive / alive.sum(-1, keepdim=True), resampler.softness)
-        ancestors = scheme(proposal.detach(), draws)
+        ancestors = kernels.decision(scheme(proposal.detach(), draws)).long()
         return ancestors, log_weights.gather(-1, ancestors) - proposal.gather(-1, ancestors).log()
-    ancestors = scheme(weights.detach(), draws)
+    ancestors = kernels.decision(scheme(weights.detach(), draws)).long()
     if resampler.gradient == "none" or not log_weights.requires_grad:
         return ancestors, None
     chosen = log_weights.gather(-1, ancestors)

@@ -1,7 +1,7 @@
 """Resampling schemes: from normalised weights `[B, N]` to each new particle's ancestor.
 
 In all of them a particle's expected number of offspring is `N` times its weight. They return
-valid indices even for a run whose weights are NaN, so that a failed run cannot raise.
+valid int32 indices even for a run whose weights are NaN, so that a failed run cannot raise.
 """
 
 from collections.abc import Callable
@@ -21,14 +21,16 @@ def stratified(weights: Tensor, draws: Draws) -> Tensor:
     """One random point in each of `N` equal strata."""
     count = weights.shape[-1]
     reach = _cumulative(weights) * count
-    stratum = reach.long().clamp(0, count - 1)
-    return _ancestors(stratum + (draws.uniform(count).gather(-1, stratum) < reach - stratum))
+    stratum = reach.int().clamp(0, count - 1)
+    points = draws.uniform(count).gather(-1, stratum.long())
+    return _ancestors(stratum + (points < reach - stratum))
 
 
 def multinomial(weights: Tensor, draws: Draws, count: int | None = None) -> Tensor:
     """Independent draws, `N` of them unless `count` says otherwise."""
     points = draws.uniform(count or weights.shape[-1])
-    found = torch.searchsorted(_cumulative(weights).contiguous(), points.contiguous(), right=True)
+    edges = _cumulative(weights).contiguous()
+    found = torch.searchsorted(edges, points.contiguous(), right=True, out_int32=True)
     return found.clamp(max=weights.shape[-1] - 1)
 
 
@@ -61,8 +63,7 @@ def _cumulative(weights: Tensor) -> Tensor:
 def _ancestors(offspring_so_far: Tensor) -> Tensor:
     # Counting is several times faster than a binary search: mark where each family ends.
     runs, count = offspring_so_far.shape
-    ends = offspring_so_far[:, :-1].long().clamp(0, count)
-    marks = ends.new_zeros(runs, count + 1).scatter_add_(
-        -1, ends, ends.new_ones(()).expand_as(ends)
-    )
-    return marks.cumsum(-1)[:, :count]
+    ends = offspring_so_far[:, :-1].int().clamp(0, count)
+    ones = ends.new_ones(()).expand_as(ends)
+    marks = ends.new_zeros(runs, count + 1).scatter_add_(-1, ends.long(), ones)
+    return marks.cumsum(-1, dtype=torch.int32)[:, :count]

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchmbf import kernels
 from torchmbf import linalg as la
 from torchmbf.messages.particles import Particles
 
@@ -26,7 +27,7 @@ def average_likelihood(
     """
     runs, count, size = own.shape
     row = runs * owned.shape[1] * count * (size + outputs)
-    piece = max(1, _PIECE // row)
+    piece = partners.values.shape[1] if kernels.is_recording() else max(1, _PIECE // row)
     log_weights = partners.log_weights.log_softmax(-1)[:, None, :, None]
     lowest, total = torch.finfo(own.dtype).min, None
     for values, weights in zip(

@@ -1,0 +1,91 @@
+"""What a step can tell the recorder. Outside a recording, none of it has any effect."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+import torch
+from torch import Tensor
+
+# Is told of each hint by its name and arguments, and returns what the step goes on with.
+Listener = Callable[..., Any]
+
+_recorder: ContextVar[Listener | None] = ContextVar("recorder", default=None)
+_decider: ContextVar[Callable[[Tensor], Tensor] | None] = ContextVar("decider", default=None)
+
+
+@contextmanager
+def setting(variable: ContextVar[Any], value: Any) -> Iterator[None]:
+    """Set a context variable for a while."""
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
+
+
+def listening(recorder: Listener) -> Any:
+    """A context in which hints go to this recorder."""
+    return setting(_recorder, recorder)
+
+
+def deciding(decider: Callable[[Tensor], Tensor]) -> Any:
+    """A context in which this function may overrule each `decision` of a step in torch."""
+    return setting(_decider, decider)
+
+
+def is_recording() -> bool:
+    """Whether the step is being recorded for a kernel."""
+    return not torch.compiler.is_compiling() and _recorder.get() is not None
+
+
+def _tell(name: str, *args: Any) -> Any:
+    recorder = _recorder.get()
+    assert recorder is not None
+    return recorder(name, *args)
+
+
+def decision(choice: Tensor) -> Tensor:
+    """Mark a discrete choice that rounding could tip, such as that of ancestors.
+
+    The backward pass recomputes each step, and takes these from the forward pass.
+    """
+    if torch.compiler.is_compiling():
+        return choice
+    if is_recording():
+        return _tell("decision", choice)
+    decider = _decider.get()
+    return choice if decider is None else decider(choice)
+
+
+def sparse(parameter: Tensor) -> Tensor:
+    """Let a kernel skip a frozen parameter's zeros, at the price of a rebuild if they change."""
+    if is_recording():
+        _tell("sparse", parameter)
+    return parameter
+
+
+def project(matrix: Tensor, count: int, resolution: float, passes: int) -> tuple[Tensor, Tensor]:
+    """Gram-Schmidt as loops, for a matrix too large to unroll. Only for use while recording.
+
+    It takes and returns what `linalg`'s own does.
+    """
+    columns, rows = _Projection.apply(matrix, count, resolution, passes)
+    return columns, rows[..., count:, :]
+
+
+class _Projection(torch.autograd.Function):
+    """Its results are the coefficients, and the unit vectors above the rows that are left."""
+
+    @staticmethod
+    def forward(context: Any, matrix: Tensor, count: int, *settings: Any) -> tuple[Tensor, ...]:
+        shapes = [(*matrix.shape[:-1], count), matrix.shape]
+        results = _tell("primitive", "project", shapes, matrix, count, *settings)
+        context.save_for_backward(*results)
+        return results
+
+    @staticmethod
+    def backward(context: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
+        given = (*context.saved_tensors, *gradients)
+        return *_tell("primitive", "project_adjoint", [given[1].shape], *given), None, None, None

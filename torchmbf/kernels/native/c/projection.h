@@ -1,0 +1,90 @@
+/* Modified Gram-Schmidt and its adjoint, for values T whose numbers are of the type E.
+ * Successive entries of a matrix lie `gap` values apart, row by row. */
+
+#define JOINED(stem, type) stem##_##type
+#define TYPED(stem, type) JOINED(stem, type)
+#define NAME(stem) TYPED(stem, T)
+#if SCALAR
+#define GAP 1
+#define ELEMENTWISE _Pragma("omp simd")
+#define SUMMING _Pragma("omp simd reduction(+ : sum)")
+#define ROOT(x) ((T)sqrt(x))
+#define UNLESS(condition, x) ((condition) ? 0 : (x))
+#else
+#define GAP gap
+#define ELEMENTWISE
+#define SUMMING
+#define ROOT(x) NAME(sqrt)(x)
+#define UNLESS(condition, x) TYPED(PICK, E)(condition, (T){0}, x)
+#endif
+
+INLINE T NAME(dot)(const T *a, const T *b, int count, i64 gap) {
+    T sum = {0};
+    SUMMING for (int i = 0; i < count; i++) sum += a[i * GAP] * b[i * GAP];
+    return sum;
+}
+
+INLINE void NAME(add)(T *to, T factor, const T *from, int count, i64 gap) {
+    ELEMENTWISE for (int i = 0; i < count; i++) to[i * GAP] += factor * from[i * GAP];
+}
+
+INLINE void NAME(scale)(T *to, T factor, const T *from, int count, i64 gap) {
+    ELEMENTWISE for (int i = 0; i < count; i++) to[i * GAP] = factor * from[i * GAP];
+}
+
+/* `result` gets the coefficients [rows, count], and then [rows, width]: the unit vectors above the
+ * rows that are left. Row k and those above it are zero from column reach[k] on. */
+CALLED void NAME(project)(int rows, int width, int count, const T *matrix, T *result, i64 gap,
+                          E resolution, int passes, const int *reach) {
+    T *rest = result + rows * count * GAP, zero = {0};
+    i64 next = width * GAP;
+    NAME(scale)(rest, zero + (E)1, matrix, rows * width, gap);
+    for (int k = 0; k < count; k++) {
+        int filled = reach[k];
+        T *unit = rest + k * next, square = NAME(dot)(unit, unit, filled, gap);
+        T floor = NAME(dot)(matrix + k * next, matrix + k * next, filled, gap) * resolution;
+        T inverse = UNLESS(square <= floor, (E)1 / ROOT(square));
+        result[(k * count + k) * GAP] = square * inverse;
+        NAME(scale)(unit, inverse, unit, filled, gap);
+        for (int j = k + 1; j < rows; j++)
+            result[(j * count + k) * GAP] = NAME(dot)(rest + j * next, unit, filled, gap);
+        for (int j = k + 1; j < rows; j++)
+            NAME(add)(rest + j * next, -result[(j * count + k) * GAP], unit, filled, gap);
+        for (int j = k + 1; passes > 1 && j < rows; j++) {
+            T *row = rest + j * next;
+            NAME(add)(row, -NAME(dot)(row, unit, filled, gap), unit, filled, gap);
+        }
+    }
+}
+
+/* `given` holds the two results of `project` and then their gradients. The projections are undone
+ * in it one by one. `result` gets the gradient of the matrix. */
+CALLED void NAME(project_adjoint)(int rows, int width, int count, T *given, T *result, i64 gap) {
+    i64 next = width * GAP;
+    T *rest = given + rows * count * GAP, *pulls = rest + rows * next, zero = {0};
+    NAME(scale)(result, zero + (E)1, pulls + rows * count * GAP, rows * width, gap);
+    for (int k = count - 1; k >= 0; k--) {
+        T *unit = rest + k * next, *own = result + k * next, norm = given[(k * count + k) * GAP];
+        for (int j = k + 1; j < rows; j++) {
+            T *row = rest + j * next, *gradient = result + j * next;
+            T coefficient = given[(j * count + k) * GAP];
+            T pull = pulls[(j * count + k) * GAP] - NAME(dot)(gradient, unit, width, gap);
+            NAME(add)(row, coefficient, unit, width, gap);
+            NAME(add)(own, pull, row, width, gap);
+            NAME(add)(own, -coefficient, gradient, width, gap);
+            NAME(add)(gradient, pull, unit, width, gap);
+        }
+        NAME(add)(own, -NAME(dot)(own, unit, width, gap), unit, width, gap);
+        NAME(scale)(own, UNLESS(norm == zero, (E)1 / norm), own, width, gap);
+        NAME(add)(own, pulls[(k * count + k) * GAP], unit, width, gap);
+        NAME(scale)(unit, norm, unit, width, gap);
+    }
+}
+
+#undef GAP
+#undef ELEMENTWISE
+#undef SUMMING
+#undef ROOT
+#undef UNLESS
+#undef T
+#undef E

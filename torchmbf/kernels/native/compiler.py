@@ -1,0 +1,94 @@
+"""The system's C compiler."""
+
+import hashlib
+import os
+import shlex
+import shutil
+import subprocess
+from concurrent.futures import ThreadPoolExecutor
+from functools import lru_cache
+from pathlib import Path
+from typing import NamedTuple
+
+from torchmbf.kernels.errors import NotFusableError
+
+HEADERS = Path(__file__).with_name("c")
+# The code comes simplified and vectorised, so higher levels cost much time and gain little.
+_GCC = ("-O1", "-fexpensive-optimizations", "-ftree-vectorize")
+_CLANG = ("-O2", "-fno-unroll-loops")
+_COMMON = ("-std=gnu11", "-fPIC", "-fopenmp-simd", "-ffp-contract=fast", "-fno-math-errno")
+_COMMON_TOO = ("-fno-strict-aliasing", "-Wno-psabi", "-pipe")
+
+
+class Compiler(NamedTuple):
+    """A command that compiles for this CPU.
+
+    Attributes:
+        identity: A hash of the command and its macros, which name its version and instructions.
+    """
+
+    command: tuple[str, ...]
+    vector_bytes: int
+    identity: str
+
+    def build(self, files: list[str], folder: Path) -> Path:
+        """Compile these sources side by side in an empty folder, into a shared library."""
+        names = [f"part{number}" for number in range(len(files))]
+        for name, text in zip(names, files, strict=True):
+            (folder / f"{name}.c").write_text(text)
+        commands = [[f"-I{HEADERS}", "-c", f"{name}.c"] for name in reversed(names)]
+        with ThreadPoolExecutor(len(files)) as pool:
+            list(pool.map(lambda words: self._run(words, folder), commands))
+        self._run(["-shared", "-o", "kernel.so", *(f"{name}.o" for name in names), "-lm"], folder)
+        return folder / "kernel.so"
+
+    def _run(self, words: list[str], folder: Path) -> None:
+        done = subprocess.run([*self.command, *words], cwd=folder, capture_output=True, text=True)
+        if done.returncode:
+            errors = [line for line in done.stderr.splitlines() if "error" in line]
+            detail = (errors or [done.stderr.strip()])[0][:300]
+            raise NotFusableError(
+                f"{self.command[0]} failed with status {done.returncode}: {detail}"
+            )
+
+
+def find() -> Compiler:
+    """The compiler that `CC` or `CXX` names, or else the first of `cc`, `gcc` and `clang`."""
+    found = _find(*map(os.environ.get, ("CC", "CXX", "TORCHMBF_CFLAGS", "PATH")))
+    if isinstance(found, str):
+        raise NotFusableError(found)
+    return found
+
+
+@lru_cache(maxsize=8)
+def _find(c: str | None, cxx: str | None, extra: str | None, path: str | None) -> Compiler | str:
+    if c or cxx:
+        named = shlex.split(c or cxx or "")
+        # A C++ compiler's own toolchain has the C compiler beside it.
+        last = named[-1].replace("clang++", "clang").replace("g++", "gcc").replace("c++", "cc")
+        candidates = [named if c else [*named[:-1], last]]
+    else:
+        candidates = [["cc"], ["gcc"], ["clang"]]
+    for words in candidates:
+        if shutil.which(words[0], path=path) and (
+            found := _examine(words, shlex.split(extra or ""))
+        ):
+            return found
+    tried = ", ".join(shlex.join(words) for words in candidates)
+    return f"no C11 compiler was found (tried {tried}); install gcc or clang, or name one in CC"
+
+
+def _examine(words: list[str], extra: list[str]) -> Compiler | None:
+    for native in (["-march=native"], ["-mcpu=native"], []):
+        query = [*words, *native, *extra, "-dM", "-E", "-x", "c", "-"]
+        try:
+            done = subprocess.run(query, input="", capture_output=True, text=True)
+        except OSError:
+            return None
+        if not done.returncode and "__GNUC__" in (macros := done.stdout):
+            level = _CLANG if "__clang__" in macros else _GCC
+            command = (*words, *native, *level, *_COMMON, *_COMMON_TOO, *extra)
+            size = 64 if "__AVX512F__" in macros else 32 if "__AVX2__" in macros else 16
+            identity = repr((command, sorted(macros.splitlines())))
+            return Compiler(command, size, hashlib.sha256(identity.encode()).hexdigest())
+    return None

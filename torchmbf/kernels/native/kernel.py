@@ -1,0 +1,158 @@
+"""A routine as a native function: building it, and calling it on torch's threads."""
+
+import ctypes
+import hashlib
+import math
+import threading
+from collections.abc import Sequence
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmbf.kernels import policy
+from torchmbf.kernels.errors import NotFusableError
+from torchmbf.kernels.native import cache as disk
+from torchmbf.kernels.native import compiler, source
+from torchmbf.kernels.recording.tape import Routine
+from torchmbf.kernels.unrolling.program import unroll
+
+# In operations, of which a core does a few billion a second: what repays starting a thread, and
+# what takes so long that the caller's thread should stay free for Ctrl-C and for progress.
+_WORTH_A_THREAD, _LONG = 2e6, 5e8
+_POLL_SECONDS = 0.05
+_STEPS_DONE, _STOP = 1, 2
+
+# A `struct binding` of call.h. This one stands for zeros, or for an output that is not wanted.
+Binding = tuple[int, int, int, int]
+ABSENT: Binding = (0, 0, 0, 0)
+
+
+class Span(NamedTuple):
+    """The runs and steps of a call.
+
+    Attributes:
+        first: The number of steps that came before these.
+        lengths: Each run's number of steps, with those before, as contiguous int64.
+        truncate: Gradients pass back only within stretches of this many steps.
+    """
+
+    runs: int
+    steps: int
+    first: int = 0
+    lengths: Tensor | None = None
+    truncate: int | None = None
+
+
+class Kernel:
+    """A loaded library.
+
+    Attributes:
+        work: Its function, which takes the address of a `struct call`.
+    """
+
+    def __init__(self, path: Path) -> None:
+        library = ctypes.CDLL(str(path))
+        self.work = library.work
+        self.work.argtypes = [ctypes.c_void_p]
+        self._width, *self._costs = (ctypes.c_int64 * 3).in_dll(library, "facts")
+
+    def variant(self, runs: int) -> int:
+        """1 if this many runs are best filtered side by side in the lanes of vectors, else 0."""
+        (single, together), groups = self._costs, math.ceil(runs / self._width)
+        # Few groups leave threads idle, and the choice must not depend on their number.
+        return int(0 < together * max(groups, 2) < single * max(runs, 2))
+
+    def header(self, span: Span, variant: int, backward: bool, externs: int) -> list[int]:
+        """A `struct call`, up to its bindings."""
+        lengths = 0 if span.lengths is None else span.lengths.data_ptr()
+        times = [span.steps, backward, span.first, span.truncate or 0]
+        return [0, 0, 0, variant, span.runs, *times, lengths, externs]
+
+    def run(
+        self,
+        span: Span,
+        variant: int,
+        bindings: Sequence[Binding],
+        externs: Sequence[Tensor],
+        backward: bool = False,
+    ) -> None:
+        """Take all the steps of all the runs."""
+        table = addresses(externs)
+        numbers = self.header(span, variant, backward, ctypes.addressof(table))
+        numbers += [number for binding in bindings for number in binding]
+        call = (ctypes.c_int64 * len(numbers))(*numbers)
+        groups = math.ceil(span.runs / self._width) if variant else span.runs
+        cost = self._costs[variant] * groups * span.steps
+        count = max(1, min(torch.get_num_threads(), groups, int(cost / _WORTH_A_THREAD)))
+        results: list[int] = []
+        done = threading.Semaphore(0)
+
+        def work() -> None:
+            results.append(self.work(call))
+            done.release()
+
+        threads = [threading.Thread(target=work) for _ in range(count - (cost < _LONG))]
+        try:
+            for thread in threads:
+                thread.start()
+            if cost < _LONG:
+                work()
+            while len(results) < count:
+                if not done.acquire(timeout=_POLL_SECONDS):
+                    policy.report_progress(call[_STEPS_DONE] / (span.runs * span.steps))
+        finally:
+            # No thread may outlive the tensors that it writes to.
+            call[_STOP] = 1
+            for thread in threads:
+                if thread.ident is not None:
+                    thread.join()
+        if any(results):
+            raise MemoryError("there is no memory for a fused kernel's workspace")
+
+
+def addresses(externs: Sequence[Tensor]) -> ctypes.Array[ctypes.c_void_p]:
+    """Where the storages of these tensors begin."""
+    pointers = [tensor.untyped_storage().data_ptr() for tensor in externs]
+    return (ctypes.c_void_p * len(pointers))(*pointers)
+
+
+def bind(tensor: Tensor | None, over_time: bool = True, packed: bool = False) -> Binding:
+    """A tensor `[B, T, ...]` or `[B, ...]`, whose other axes are contiguous."""
+    if tensor is None:
+        return ABSENT
+    size, strides = tensor.element_size(), tensor.stride()
+    return tensor.data_ptr(), strides[0] * size, strides[1] * size if over_time else 0, packed
+
+
+_loaded: dict[str, Kernel] = {}
+_building = threading.RLock()
+
+
+def load(routine: Routine) -> Kernel:
+    """The routine's kernel: from this process, from the disk, or newly built."""
+    cc = compiler.find()
+    key = hashlib.sha256(f"{routine.fingerprint()}{cc.identity}{_version()}".encode()).hexdigest()
+
+    def build(folder: Path) -> Path:
+        files = source.write(unroll(routine), cc.vector_bytes, min(torch.get_num_threads(), 8))
+        return cc.build(files, folder)
+
+    with _building:
+        if key not in _loaded:
+            try:
+                _loaded[key] = Kernel(disk.fetch(key[:32], build))
+            except OSError as error:
+                raise NotFusableError(
+                    f"its kernel could not be stored or loaded: {error}"
+                ) from error
+        return _loaded[key]
+
+
+@cache
+def _version() -> str:
+    """A hash of the code generator itself."""
+    paths = [*Path(__file__).parents[1].rglob("*.py"), *compiler.HEADERS.glob("*.h")]
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(paths))).hexdigest()

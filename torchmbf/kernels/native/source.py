@@ -1,0 +1,113 @@
+"""A program as C files. They hold numbers and fixed words only, and no text of the user's."""
+
+import math
+
+from torchmbf.kernels.native.blocks import statements
+from torchmbf.kernels.native.expressions import VECTORISED
+from torchmbf.kernels.native.memory import Memory, Target
+from torchmbf.kernels.scheduling import SERIAL, Block, Schedule, schedule
+from torchmbf.kernels.unrolling.program import Port, Program
+
+# What `driver.h` does with a port of each role. A call binds one tensor to each of these.
+TRANSFERS = {
+    "carried": ("START", "END", "SAVE"),
+    **dict.fromkeys(("restored", "fed", "decided"), ("FEED",)),
+    "emitted": ("EMIT",),
+    "summed": ("ADD",),
+}
+# Runs are filtered side by side only if their workspace stays in the cache.
+_LARGEST_SHARED_WORKSPACE = 2**20
+_MOST_INLINED_CALLS, _LINES_PER_FILE = 150, 2500
+_COSTS = {"div": 4, "sqrt": 5, "read": 8, "extern": 8, **dict.fromkeys(VECTORISED, 20)}
+
+
+def write(program: Program, vector_bytes: int, jobs: int) -> list[str]:
+    """The driver's file, and at most `jobs` files of blocks, for vectors of this size.
+
+    The library exports `work` and `facts`: the lanes of a vector, and about how many operations a
+    step takes for one run and for a vector of runs, or 0 if it has no such variant.
+    """
+    ports, plan = program.ports, schedule(program.stores)
+    carried = [port.dtype for port in ports if port.role in ("carried", "restored")]
+    real = "f32" if "f32" in (carried or [port.dtype for port in ports]) else "f64"
+    target = Target(real, vector_bytes * 8 // int(real[1:]))
+    variants = [Memory(plan, ports, target, lanes) for lanes in (1, target.width)]
+    costs = [_cost(plan, ports, memory) for memory in variants]
+    large = variants[1].size + 2 * variants[1].frame > _LARGEST_SHARED_WORKSPACE
+    if large or 1.25 * costs[1] > target.width * costs[0]:
+        variants, costs[1] = variants[:1], 0
+
+    # The prologue's buffers come first, so they lie alike in both variants.
+    functions = _functions("prologue", plan.prologue, variants[0])
+    driver = _caller("prologue", functions)
+    for number, memory in enumerate(variants):
+        own = _functions(f"step{number}", plan.body, memory)
+        driver += _caller(f"step{number}", own) + _transfers(number, program, plan, memory)
+        functions |= own
+    driver += ["static const struct variant variants[]={"]
+    for number, memory in enumerate(variants):
+        driver += [
+            f"{{step{number},transfers{number},{memory.lanes},{memory.size},{memory.frame}}},"
+        ]
+    driver += ["};", '#include "driver.h"']
+    driver += [f"const i64 facts[]={{W,{costs[0]},{costs[1]}}};"]
+
+    calls = sum(node.op in VECTORISED for block in plan.body for node in block.nodes)
+    head = [f"#define W {target.width}", f"#define DOUBLE {int(real == 'f64')}"]
+    head += [f"#define INLINE_MATH {int(calls <= _MOST_INLINED_CALLS)}"]
+    headers = ['#include "elementary.h"', '#include "projections.h"']
+    files = [[*head, '#include "call.h"', *driver]]
+    files += [head + headers + part for part in _shares(list(functions.values()), jobs)]
+    return ["\n".join(lines) + "\n" for lines in files]
+
+
+def _functions(stem: str, blocks: list[Block], memory: Memory) -> dict[str, list[str]]:
+    return {
+        f"{stem}_{n}": [f"BLOCK({stem}_{n}){{", *statements(block, memory), "}"]
+        for n, block in enumerate(blocks)
+    }
+
+
+def _caller(name: str, functions: dict[str, list[str]]) -> list[str]:
+    calls = [f"{block}(w,in,out,externs);" for block in functions]
+    return [*(f"BLOCK({block});" for block in functions), f"BLOCK({name}){{", *calls, "}"]
+
+
+def _transfers(number: int, program: Program, plan: Schedule, memory: Memory) -> list[str]:
+    args = [arg for block in plan.body for node in block.nodes for arg in node.args]
+    sources = [arg.args[0] if arg.op == "read" else arg for arg in args]
+    used = {node.detail[0] for node in sources + program.stores if node.op in ("input", "store")}
+    lines = [f"static const struct transfer transfers{number}[]={{"]
+    for place, (port, (offset, padded)) in enumerate(zip(program.ports, memory.ports, strict=True)):
+        for kind in TRANSFERS[port.role]:
+            kind = kind if place in used or kind == "EMIT" else "UNUSED"
+            sizes = f"{offset},{port.outer},{port.length},{port.inner},{padded}"
+            lines.append(f"{{{kind},{port.dtype.upper()},{sizes}}},")
+    return [*lines, "{LAST,F32,0,0,0,0,0}};"]
+
+
+def _shares(functions: list[list[str]], jobs: int) -> list[list[str]]:
+    """The functions in files of about equal length."""
+    count = min(jobs, math.ceil(sum(map(len, functions)) / _LINES_PER_FILE))
+    files: list[list[str]] = [[] for _ in range(count)]
+    for lines in sorted(functions, key=len, reverse=True):
+        min(files, key=len).extend(lines)
+    return files
+
+
+def _cost(plan: Schedule, ports: list[Port], memory: Memory) -> int:
+    width, lanes = memory.target.width, memory.lanes
+    moved = [port for port in ports if port.role != "carried"]
+    total = lanes * sum(10 + port.outer * port.length * port.inner for port in moved)
+    for domain, nodes in plan.body:
+        sizes, first = [axis.extent for axis in domain], nodes[0]
+        work = sum(_COSTS.get(node.op, 1) for node in nodes)
+        if first.op in SERIAL[:2]:
+            work = 4 * (lanes if first.op == "scatter" else 1)
+        else:
+            if first.op in SERIAL:
+                work = 3 * math.prod(first.detail[2]) // (1 if domain or lanes > 1 else width // 2)
+            if domain and lanes == 1:
+                sizes[-1] = math.ceil(sizes[-1] / width)
+        total += work * math.prod(sizes)
+    return total

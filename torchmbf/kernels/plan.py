@@ -1,0 +1,183 @@
+"""A recorded step with its kernels, as one differentiable operation over a whole sequence."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmbf.kernels import passes, policy, reference
+from torchmbf.kernels.errors import NotFusableError
+from torchmbf.kernels.native.kernel import Kernel, Span, load
+from torchmbf.kernels.passes import Arguments, Results
+from torchmbf.kernels.recording.steps import Backward, Forward, Step
+from torchmbf.kernels.snapshot import Snapshot
+
+_CHECKED_RUNS, _CHECKED_STEPS = 3, 2
+
+
+class Plan:
+    """Runs a step over time, for as long as its snapshot holds.
+
+    Args:
+        checked: The uses of kernels that have been compared with torch. It is added to.
+        tell: Is told why gradients are taken in torch, if they are.
+    """
+
+    def __init__(
+        self,
+        step: Step,
+        recorded: tuple[Forward, Backward | None],
+        snapshot: Snapshot,
+        checked: set[Any],
+        tell: Callable[[str], None],
+    ) -> None:
+        self.forward, self._backward = recorded
+        self._step, self._snapshot, self._checked, self._tell = step, snapshot, checked, tell
+        self.kernel = load(self.forward.recording.routine)
+        self._backward_kernels: dict[tuple[bool, ...], Kernel | NotFusableError] = {}
+
+    def __call__(self, span: Span, carry: list[Tensor], inputs: list[Tensor]) -> list[Tensor]:
+        """What is carried past the last step, and then the outputs `[B, T, ...]`."""
+        recording = self.forward.recording
+        shared = (self._backward or self.forward).recording.shared
+        given = Arguments(carry, inputs, recording.per_run, shared)
+        variant = self.kernel.variant(span.runs)
+        self._once((self.kernel, variant, span.runs > 1), self._check, variant, span, given)
+        if self._backward is not None:
+            return list(_Sequence.apply(self, span, given, *given.flat()))
+        results = self.run(span, given, save=False)
+        return results.carry + results.outputs
+
+    def run(self, span: Span, given: Arguments, save: bool, variant: int | None = None) -> Results:
+        """The forward pass."""
+        variant = self.kernel.variant(span.runs) if variant is None else variant
+        return passes.forward(self.kernel, variant, self.forward, span, given, save)
+
+    def pull_back(
+        self, span: Span, given: Arguments, results: Results, pulls: Sequence[Tensor | None]
+    ) -> list[Tensor | None]:
+        """The backward pass: the gradients of `given.flat()`."""
+        assert self._backward is not None
+        try:
+            return self._pull_back(self._backward, span, given, results, pulls)
+        except NotFusableError as error:
+            recording = self._backward.recording
+            with self._snapshot.restored():
+                found = reference.backward(
+                    self._step, recording, span, given, results.decisions, pulls
+                )
+            self._tell(f"takes its gradients in torch, because {error}")
+            return found
+
+    def externs(self) -> list[Tensor]:
+        """What the backward pass reads beside its arguments."""
+        return self._backward.recording.externs if self._backward else []
+
+    def _pull_back(
+        self,
+        step: Backward,
+        span: Span,
+        given: Arguments,
+        results: Results,
+        pulls: Sequence[Tensor | None],
+    ) -> list[Tensor | None]:
+        if torch.is_grad_enabled():
+            raise NotFusableError("they are to be differentiated again")
+        if policy.is_transformed() or not all(x is None or torch._C._has_storage(x) for x in pulls):
+            raise NotFusableError("they are batched or traced")
+        present = tuple(pull is not None for pull in pulls[len(given.carry) :])
+        if present not in self._backward_kernels:
+            try:
+                self._backward_kernels[present] = passes.backward_kernel(step, present)
+            except NotFusableError as error:
+                self._backward_kernels[present] = error
+        if isinstance(kernel := self._backward_kernels[present], NotFusableError):
+            raise kernel.at(None)
+        variant = kernel.variant(span.runs)
+        use = (kernel, variant, span.runs > 1)
+        self._once(use, self._check_backward, (kernel, variant, step), span, given, present)
+        gradients = passes.backward(kernel, variant, step, span, given, results, pulls)
+        # Where torch never visits a branch, such as the move after the last step, a kernel
+        # multiplies it by zero.
+        if not all(x is None or x.sum().isfinite() for x in gradients):
+            raise NotFusableError("its kernel's are not finite")
+        return gradients
+
+    def _once(self, use: tuple[Any, ...], check: Callable[..., None], *arguments: Any) -> None:
+        if (*use, self._backward is None) not in self._checked:
+            with self._snapshot.restored():
+                check(*arguments)
+            self._checked.add((*use, self._backward is None))
+
+    def _check(self, variant: int, span: Span, given: Arguments) -> None:
+        span, given = _sample(span, given)
+        found, recording = (
+            self.run(span, given, True, variant),
+            (self._backward or self.forward).recording,
+        )
+
+        def expect(arguments: Arguments) -> list[Tensor]:
+            results = reference.forward(self._step, recording, span, arguments, found.decisions)
+            return results.outputs + results.decisions
+
+        reference.require_agreement(found.outputs + found.decisions, expect, given)
+
+    def _check_backward(
+        self,
+        use: tuple[Kernel, int, Backward],
+        span: Span,
+        given: Arguments,
+        present: Sequence[bool],
+    ) -> None:
+        span, given = _sample(span, given)
+        results, recording = self.run(span, given, True), use[2].recording
+        pulls: list[Tensor | None] = [None] * len(results.carry)
+        pulls += [
+            reference.pattern(x) if p else None
+            for x, p in zip(results.outputs, present, strict=True)
+        ]
+        found = passes.backward(*use, span, given, results, pulls)
+        flat = given.flat()
+
+        def expect(arguments: Arguments) -> list[Tensor | None]:
+            return reference.backward(
+                self._step, recording, span, arguments, results.decisions, pulls
+            )
+
+        needed = [x if start.requires_grad else None for x, start in zip(found, flat, strict=True)]
+        reference.require_agreement(needed, expect, given)
+
+
+def _sample(span: Span, given: Arguments) -> tuple[Span, Arguments]:
+    """The first steps of the first runs."""
+    runs, steps = min(span.runs, _CHECKED_RUNS), min(span.steps, _CHECKED_STEPS)
+    if span.lengths is not None:
+        steps = max(1, min(steps, int(span.lengths[:runs].min()) - span.first))
+    flat = [x.detach().requires_grad_(x.requires_grad) for x in given.flat()]
+    carry, inputs, per_run, shared = given.like(flat)
+    with torch.enable_grad():
+        inputs = [x[:, :steps] for x in inputs]
+        parts = [[x[:runs] for x in part] for part in (carry, inputs, per_run)]
+    return Span(runs, steps, span.first), Arguments(*parts, shared)
+
+
+class _Sequence(torch.autograd.Function):
+    @staticmethod
+    def forward(context: Any, plan: Plan, span: Span, given: Arguments, *flat: Tensor) -> Any:
+        results = plan.run(span, given, save=True)
+        context.set_materialize_grads(False)
+        # Saving the externs makes torch notice if one is changed before the backward pass.
+        externs = [tensor for tensor in plan.externs() if not tensor.is_inference()]
+        context.save_for_backward(*flat, *results.decisions, *results.beliefs, *externs)
+        context.call = (plan, span, given.like([None] * len(flat)), len(results.decisions))
+        return (*results.carry, *results.outputs)
+
+    @staticmethod
+    def backward(context: Any, *pulls: Tensor | None) -> Any:
+        plan, span, outline, count = context.call
+        saved = context.saved_tensors
+        given = outline.like(saved)
+        kept = list(saved[len(given.flat()) :])
+        results = Results([], [], kept[:count], kept[count : count + len(given.carry)])
+        return None, None, None, *plan.pull_back(span, given, results, pulls)

@@ -1,0 +1,137 @@
+"""What a pass should give, by running its step in torch. It checks kernels, and stands in for them."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchmbf.kernels import hints
+from torchmbf.kernels.errors import NotFusableError
+from torchmbf.kernels.native.kernel import Span
+from torchmbf.kernels.passes import Arguments, Results
+from torchmbf.kernels.recording.stand_ins import Replacing
+from torchmbf.kernels.recording.steps import Recording, Step
+
+# A kernel may be off by this many roundings, plus this many times the effect of a few on its input.
+_ROUNDINGS, _MARGIN = 1000, 30
+
+
+def forward(
+    step: Step, recording: Recording, span: Span, given: Arguments, decisions: Sequence[Tensor]
+) -> Results:
+    """Take the steps with a kernel's decisions. The result holds those that torch would make."""
+    originals = map(id, [*recording.per_run, *recording.shared])
+    replacing = Replacing(dict(zip(originals, [*given.per_run, *given.shared], strict=True)))
+    carry, steps = list(given.carry), []
+    for index in range(span.steps):
+        inputs, made = [values[:, index] for values in given.inputs], list[Tensor]()
+        if index and span.truncate and (span.first + index) % span.truncate == 0:
+            carry = [tensor.detach() for tensor in carry]
+        running = None if span.lengths is None else span.first + index < span.lengths
+        if span.lengths is not None:
+            # Runs that have ended copy the longest, so that no padding is differentiated.
+            longest = span.lengths.argmax()[None]
+            carry, inputs = (
+                [_select(running, x, x[longest].detach()) for x in part] for part in (carry, inputs)
+            )
+        chosen = [values[:, index] for values in decisions]
+        with replacing, hints.deciding(partial(_overrule, chosen, running, made)):
+            carry, outputs = step(carry, inputs)
+        carry, outputs = (
+            [x.expand(span.runs, *x.shape[1:]) for x in replacing.swap(xs)]
+            for xs in (carry, outputs)
+        )
+        steps.append(outputs + made)
+    stacked = [torch.stack(values, 1) for values in zip(*steps, strict=True)]
+    return Results(carry, stacked[: len(outputs)], stacked[len(outputs) :], [])
+
+
+def backward(
+    step: Step,
+    recording: Recording,
+    span: Span,
+    given: Arguments,
+    decisions: Sequence[Tensor],
+    pulls: Sequence[Tensor | None],
+) -> list[Tensor | None]:
+    """The gradients of `given.flat()`. They can be differentiated again if gradients are on."""
+    again = torch.is_grad_enabled()
+    with torch.enable_grad():
+        # Aliases, or a parameter would also get the gradient of a first belief that it shaped.
+        flat = [
+            x.view_as(x) if again else x.detach().requires_grad_(x.requires_grad)
+            for x in given.flat()
+        ]
+        results = forward(step, recording, span, given.like(flat), decisions)
+    ends = zip(results.carry + results.outputs, pulls, strict=True)
+    pairs = [(end, pull) for end, pull in ends if pull is not None and end.requires_grad]
+    if not pairs:
+        return [None] * len(flat)
+    outputs, weights = zip(*pairs, strict=True)
+    starts = [tensor for tensor in flat if tensor.requires_grad]
+    found = iter(
+        torch.autograd.grad(outputs, starts, weights, create_graph=again, allow_unused=True)
+    )
+    return [next(found) if tensor.requires_grad else None for tensor in flat]
+
+
+def require_agreement(
+    found: Sequence[Tensor | None],
+    expect: Callable[[Arguments], Sequence[Tensor | None]],
+    given: Arguments,
+) -> None:
+    """Refuse a kernel's results unless they are torch's, up to the effect of rounding."""
+    expected = expect(given)
+    errors = [_distance(*pair) for pair in zip(found, expected, strict=True)]
+    allowed = [_rounding(tensor) for tensor in expected]
+    if all(error <= limit for error, limit in zip(errors, allowed, strict=True)):
+        return
+    shaken = expect(given.like([_shaken(tensor) for tensor in given.flat()]))
+    for error, limit, *pair in zip(errors, allowed, shaken, expected, strict=True):
+        if not error <= limit + _MARGIN * _distance(*pair):
+            raise NotFusableError("its kernel does not agree with torch on the first steps")
+
+
+def pattern(like: Tensor) -> Tensor:
+    """Irregular numbers between −1 and 1, drawn from no generator."""
+    counts = torch.arange(1, like.numel() + 1, dtype=torch.float64, device="cpu")
+    return counts.square().sin().view(like.shape).to(like.dtype)
+
+
+def _overrule(
+    chosen: list[Tensor], running: Tensor | None, made: list[Tensor], own: Tensor
+) -> Tensor:
+    made.append(own)
+    return _select(running, chosen[len(made) - 1], own)
+
+
+def _select(running: Tensor | None, values: Tensor, others: Tensor) -> Tensor:
+    if running is None:
+        return values
+    return torch.where(running.view(-1, *[1] * (values.dim() - 1)), values, others)
+
+
+def _distance(found: Tensor | None, expected: Tensor | None) -> float:
+    """The mean absolute difference, wherever torch has a number. `None` stands for zeros."""
+    if found is None or expected is None:
+        other = expected if found is None else found
+        return 0.0 if other is None else _distance(torch.zeros_like(other), other)
+    found, expected = found.detach().double(), expected.detach().double()
+    gaps = (found - expected).abs().masked_fill(~expected.isfinite(), 0)
+    return float(gaps.sum()) / max(gaps.numel(), 1)
+
+
+def _rounding(expected: Tensor | None) -> float:
+    if expected is None:
+        return 0.0
+    if not expected.is_floating_point():
+        return 1.0  # Rounding may tip a choice to its neighbour.
+    return _ROUNDINGS * torch.finfo(expected.dtype).eps * _distance(None, expected)
+
+
+def _shaken(tensor: Tensor) -> Tensor:
+    if not tensor.is_floating_point():
+        return tensor
+    shaken = tensor.detach() * (1 + 4 * torch.finfo(tensor.dtype).eps * pattern(tensor))
+    return shaken.requires_grad_(tensor.requires_grad)

@@ -1,0 +1,281 @@
+"""Knowing that a step would record as it did before, without recording it.
+
+A snapshot holds everything that Python code can reach from the step: attributes, items, closures,
+the methods of classes, and the globals that the user's functions name. Where it meets something
+that it cannot see into, it never vouches for the step, which is then recorded at every call.
+"""
+
+import dis
+import logging
+import sys
+import types
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from enum import Enum
+from functools import cached_property, partial
+from itertools import chain
+from operator import attrgetter, call, is_
+from pathlib import PurePath
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+# These packages keep no state that changes what their functions compute.
+_TRUSTED = frozenset(
+    "torch torchmbf numpy scipy math builtins abc collections contextlib dataclasses enum "
+    "functools itertools logging operator typing warnings".split()
+)
+_IMPURE_NAMES = frozenset("open input eval exec globals __import__ load loadtxt random".split())
+_CONSTANTS = (
+    *(type(None), type(...), int, float, complex, str, bytes, range, slice, Enum, PurePath),
+    *(np.generic, np.dtype, np.ufunc, torch.dtype, torch.device, torch.layout, torch.Generator),
+    *(types.GetSetDescriptorType, types.MemberDescriptorType, types.WrapperDescriptorType),
+    *(types.MethodDescriptorType, types.CodeType, logging.Logger, torch.finfo),
+)
+_PARTS: dict[type, tuple[str, ...]] = {
+    types.MethodType: ("__self__", "__func__"),
+    partial: ("func", "args", "keywords"),
+    property: ("fget",),
+    cached_property: ("func",),
+    staticmethod: ("__func__",),
+    classmethod: ("__func__",),
+}
+_MOST_OBJECTS, _MOST_BYTES = 20_000, 2**22
+_MISSING = object()
+_FORM = attrgetter("shape", "requires_grad")
+
+
+class Unwatched:
+    """Marks an object whose state has no bearing on any step."""
+
+
+class Snapshot:
+    """What a step can reach from `root`, as it is now.
+
+    Attributes:
+        whole: Whether nothing was hidden from it.
+        tensors: Those that were reached. Their places and shapes are watched, but not their values.
+    """
+
+    def __init__(self, root: Any) -> None:
+        self.whole = True
+        self.tensors: list[Tensor] = []
+        self._views: list[Iterable[Any]] = []
+        self._empty: list[Any] = []
+        self._getters: list[Callable[[], Any]] = []
+        self._arrays: list[np.ndarray] = []
+        self._savers: list[Callable[[], Callable[[], Any]]] = []
+        self._names: set[str] = set()
+        self._modules: list[types.ModuleType] = []
+        self._objects: list[Any] = []
+        self._walk(root)
+        self._contents, self._forms = list(self._read()), self._read_forms()
+        self._bytes = [array.tobytes() for array in self._arrays]
+        self._restorers = [save() for save in self._savers]
+        # While a storage is held, no other can take its address.
+        self._storages = [tensor.untyped_storage() for tensor in self.tensors]
+
+    def watch_values(self, tensors: Iterable[Tensor]) -> None:
+        """Also notice any change to the values of these."""
+        for tensor in tensors:
+            self._arrays.append(tensor.detach().numpy())
+            self._bytes.append(self._arrays[-1].tobytes())
+
+    def unchanged(self) -> bool:
+        """Whether all that it could see is as it was."""
+        now = list(self._read())
+        return (
+            len(now) == len(self._contents)
+            and all(map(is_, now, self._contents))
+            and not any(self._empty)
+            and self._read_forms() == self._forms
+            and list(map(np.ndarray.tobytes, self._arrays)) == self._bytes
+        )
+
+    def restore(self) -> None:
+        """Put back the attributes, items, globals and closures."""
+        for restore in self._restorers:
+            restore()
+
+    @contextmanager
+    def restored(self) -> Iterator[None]:
+        """A stretch in which they are as they were."""
+        present = [] if self.unchanged() else [save() for save in self._savers]
+        try:
+            if present:
+                self.restore()
+            yield
+        finally:
+            for restore in present:
+                restore()
+
+    def _read(self) -> Iterator[Any]:
+        return chain(*self._views, map(call, self._getters), map(type, self._objects))
+
+    def _read_forms(self) -> list[Any]:
+        tensors = self.tensors
+        return [*map(Tensor.data_ptr, tensors), *map(Tensor.stride, tensors), *map(_FORM, tensors)]
+
+    def _walk(self, root: Any) -> None:
+        seen: dict[int, Any] = {}
+        pending, looked_up = [root], set[tuple[int, str]]()
+        while pending:
+            while pending:
+                found = pending.pop()
+                if id(found) in seen or isinstance(found, (*_CONSTANTS, Unwatched)):
+                    continue
+                if len(seen) + len(pending) > _MOST_OBJECTS:
+                    self.whole = False
+                    return
+                seen[id(found)] = found
+                pending += self._visit(found)
+            # Of a user's module, only what some function names can be reached.
+            for module in self._modules:
+                self.whole &= not self._names & {"getattr", "vars", "__dict__"}
+                for name in self._names & vars(module).keys():
+                    if (id(module), name) not in looked_up:
+                        looked_up.add((id(module), name))
+                        pending.append(self._entry(vars(module), name))
+
+    def _visit(self, found: Any) -> Iterable[Any]:
+        if isinstance(found, Tensor):
+            plain = found.layout == torch.strided and type(found) in (Tensor, torch.nn.Parameter)
+            self.tensors += [found] * plain
+            self.whole &= plain
+            return self._container(vars(found)) if vars(found) else ()
+        if isinstance(found, np.ndarray):
+            plain = found.nbytes <= _MOST_BYTES and not found.dtype.hasobject
+            self._arrays += [found] * plain
+            self.whole &= plain
+            return ()
+        if isinstance(found, types.ModuleType):
+            if _package(found.__name__) not in _TRUSTED:
+                self._modules.append(found)
+                self.whole &= _package(found.__name__) not in sys.stdlib_module_names
+            return ()
+        if isinstance(found, type):
+            return self._class(found)
+        if isinstance(found, types.FunctionType):
+            return self._function(found)
+        if isinstance(found, types.BuiltinFunctionType):
+            return [found.__self__]
+        if type(found) in _PARTS:
+            return [getattr(found, name) for name in _PARTS[type(found)]]
+        return self._instance(found)
+
+    def _class(self, found: type) -> Iterable[Any]:
+        package = _package(found.__module__)
+        if package in _TRUSTED and package != "torchmbf":
+            return ()
+        self._views.append(vars(found).values())
+        kept = (types.FunctionType, *_PARTS)
+        members = [
+            member
+            for name, member in vars(found).items()
+            if (isinstance(member, kept) or not name.startswith(("__", "_abc_")))
+            and name not in ("__init__", "__repr__", "__annotate_func__")
+            and type(member).__name__ != "_tuplegetter"
+        ]
+        return [*found.__bases__, *members]
+
+    def _function(self, found: types.FunctionType) -> Iterable[Any]:
+        # A decorator copies `__module__`, but not the globals.
+        trusted = _package(found.__globals__.get("__name__", "")) in _TRUSTED
+        if trusted:
+            cells = [_contents(cell) for cell in found.__closure__ or ()]
+            return [value for value in cells if value is not _MISSING]
+        parts = [self._cell(cell) for cell in found.__closure__ or ()]
+        for name in ("__code__", "__defaults__", "__kwdefaults__"):
+            self._getters.append(partial(getattr, found, name))
+        for instruction in _instructions(found.__code__):
+            name, kind = instruction.argval, instruction.opname
+            if kind == "IMPORT_NAME":
+                parts.append(sys.modules.get(name, object()))
+                parts.append(sys.modules.get(_package(name)))
+            elif instruction.opcode in dis.hasname:
+                self._names.add(name)
+                self.whole &= name not in _IMPURE_NAMES
+                if "GLOBAL" in kind or kind == "LOAD_NAME":
+                    parts.append(self._entry(found.__globals__, name))
+        return [found.__defaults__, found.__kwdefaults__, vars(found), *parts]
+
+    def _instance(self, found: Any) -> Iterable[Any]:
+        parts: list[Any] = [type(found)]
+        if isinstance(found, dict | list | set | deque):
+            parts += self._container(found)
+        elif isinstance(found, tuple | frozenset):
+            parts += found
+        elif found is not _MISSING and not all(map(_is_python_class, type(found).__mro__[:-1])):
+            self.whole = False
+        if hasattr(found, "__dict__"):
+            self._objects.append(found)
+            parts += self._container(vars(found), keys=False)
+        for kind in type(found).__mro__:
+            for name, slot in vars(kind).items() if "__slots__" in vars(kind) else ():
+                if isinstance(slot, types.MemberDescriptorType):
+                    self._getters.append(partial(getattr, found, name, _MISSING))
+                    parts.append(self._getters[-1]())
+        return parts
+
+    def _container(self, found: Any, keys: bool = True) -> list[Any]:
+        views = [found.values(), *[found.keys()] * keys] if isinstance(found, dict) else [found]
+        if found:
+            self._views += views
+        else:
+            self._empty.append(found)
+        self._savers.append(lambda: partial(_refill, found, found.copy()))
+        return list(chain(*views))
+
+    def _entry(self, namespace: dict[str, Any], name: str) -> Any:
+        def put(value: Any) -> None:
+            if value is not _MISSING:
+                namespace[name] = value
+
+        get = partial(namespace.get, name, _MISSING)
+        self._getters.append(get)
+        self._savers.append(lambda: partial(put, get()))
+        return get()
+
+    def _cell(self, cell: types.CellType) -> Any:
+        def put(value: Any) -> None:
+            if value is not _MISSING:
+                cell.cell_contents = value
+
+        self._getters.append(partial(_contents, cell))
+        self._savers.append(lambda: partial(put, _contents(cell)))
+        return _contents(cell)
+
+
+def _package(module: str | None) -> str:
+    return (module or "").partition(".")[0].lstrip("_")
+
+
+def _is_python_class(kind: type) -> bool:
+    """Whether a class adds nothing to its instances that `vars` and its slots do not show."""
+    return kind is types.SimpleNamespace or "__module__" in vars(kind) and not kind.__flags__ & 256
+
+
+def _contents(cell: types.CellType) -> Any:
+    try:
+        return cell.cell_contents
+    except ValueError:
+        return _MISSING
+
+
+def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
+    yield from dis.get_instructions(code)
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            yield from _instructions(constant)
+
+
+def _refill(container: Any, contents: Any) -> None:
+    def items(given: Any) -> list[Any]:
+        return [*given, *given.values()] if isinstance(given, dict) else list(given)
+
+    if len(container) != len(contents) or not all(map(is_, items(container), items(contents))):
+        container.clear()
+        (container.update if isinstance(container, dict | set) else container.extend)(contents)

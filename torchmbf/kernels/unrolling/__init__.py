@@ -1,0 +1,1 @@
+"""From a tape of tensor operations to a graph of scalar expressions and loops."""

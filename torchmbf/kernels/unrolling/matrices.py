@@ -1,0 +1,162 @@
+"""Products, factorisations and solves. Small ones are unrolled, and large ones stay loops."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from torchmbf.kernels.errors import NotFusableError
+from torchmbf.kernels.unrolling import loops, values
+from torchmbf.kernels.unrolling.graph import Node, where
+from torchmbf.kernels.unrolling.reductions import reduce
+from torchmbf.kernels.unrolling.values import Value
+
+_MOST_UNROLLED_PRODUCTS = 2500
+_MOST_UNROLLED_ROWS = 48
+
+
+def _matmul(left: Value, right: Value) -> Value:
+    rank = len(left.layout)
+    rows, inner = (_filled(left).sum(-2), _filled(right).sum(-1))
+    short: list[int] = []
+    if (rows * inner).sum() > _MOST_UNROLLED_PRODUCTS:
+        pairs = ((rank - 2, left), (rank - 1, right))
+        short = [axis for axis, side in pairs if not values.loops_of([side.layout[axis]])]
+        left, right = (
+            side.looped(*(axis for axis in (rank - 2, rank - 1) if side.shape[axis] > 1))
+            for side in (left, right)
+        )
+    products = values.combine(Node.__mul__, left.unsqueeze(rank), right.unsqueeze(rank - 2))
+    return reduce("sum", products, -2, False).unrolled(*short)
+
+
+def _filled(value: Value) -> np.ndarray:
+    return values.each(lambda node: not node.equals(0), value.nodes).astype(int)
+
+
+def _as_matrices(*given: Value) -> tuple[list[np.ndarray], values.Layout]:
+    """Arrays of nodes with the last two axes unrolled, and the layout of the axes before them."""
+    outlines = [Value(value.nodes, (*value.layout[:-2], (), ())) for value in given]
+    batch = values.common_layout(outlines)[:-2]
+    layouts = [(*batch, *map(values.unrolled, value.shape[-2:])) for value in given]
+    return [values.conform(*pair).nodes for pair in zip(given, layouts, strict=True)], batch
+
+
+def _value(nodes: np.ndarray, batch: values.Layout) -> Value:
+    return Value(nodes, (*batch, *map(values.unrolled, nodes.shape[len(batch) :])))
+
+
+def _require_small(rows: int) -> None:
+    if rows > _MOST_UNROLLED_ROWS:
+        raise NotFusableError(f"LAPACK is faster for a matrix of {rows} rows")
+
+
+def _cholesky(matrix: Value, upper: bool, check: bool) -> tuple[Value, Value]:
+    _require_small(size := matrix.shape[-1])
+    (nodes,), batch = _as_matrices(matrix)
+    nodes = nodes.swapaxes(-1, -2) if upper else nodes
+    lower = np.full(nodes.shape, nodes.flat[0].like(0), dtype=object)
+    info = np.full(nodes.shape[:-2], matrix.graph.const(0, "i32"), dtype=object)
+    for place in np.ndindex(info.shape):
+        cov, factor = nodes[place], lower[place]
+        for column in range(size):
+            rest = cov[column:, column].copy()
+            for earlier in range(column):
+                rest -= factor[column:, earlier] * factor[column, earlier : earlier + 1]
+            info[place] = where(info[place].eq(0) & ~(rest[0] > 0), column + 1, info[place])
+            pivot = factor[column, column] = rest[0].apply("sqrt")
+            factor[column + 1 :, column] = [node / pivot for node in rest[1:]]
+    if check:
+        _check_errors(_value(info, batch))
+    return _value(lower.swapaxes(-1, -2) if upper else lower, batch), _value(info, batch)
+
+
+def _check_errors(info: Value, *_: Any) -> tuple[()]:
+    info.graph.checks |= dict.fromkeys(~node.eq(0) for node in info.nodes.flat)
+    return ()
+
+
+def _require(valid: Value) -> tuple[()]:
+    valid.graph.checks |= dict.fromkeys(~node for node in valid.nodes.flat)
+    return ()
+
+
+def _solve_triangular(matrix: Value, given: Value, upper: bool, left: bool, unit: bool) -> Value:
+    _require_small(size := matrix.shape[-1])
+    rank = len(given.layout)
+    flip = [*range(rank - 2), rank - 1, rank - 2]
+    if not left:
+        order = [*range(len(matrix.layout) - 2), -1, -2]
+        solved = _solve_triangular(
+            matrix.permute(order), given.permute(flip), not upper, True, unit
+        )
+        return solved.permute([*range(len(solved.layout) - 2), -1, -2])
+    # The right-hand sides may be a loop, such as one over particles.
+    matrix, given = matrix.unsqueeze(len(matrix.layout) - 2), given.permute(flip).unsqueeze(rank)
+    (factors, columns), batch = _as_matrices(matrix, given)
+    result = columns[..., 0].copy()
+    rows = range(size)[:: -1 if upper else 1]
+    for count, row in enumerate(rows):
+        for earlier in rows[:count]:
+            result[..., row] -= factors[..., row, earlier] * result[..., earlier]
+        if not unit:
+            result[..., row] *= values.each(lambda pivot: 1 / pivot, factors[..., row, row])
+    return _value(result, batch).permute([*range(len(batch) - 1), -1, -2])
+
+
+def _call(op: str, inputs: Sequence[np.ndarray], size: int, *settings: Any) -> list[Node]:
+    """The results of a function of `dense.h`."""
+    source = loops.table([node for array in inputs for node in array.flat])
+    graph, axes = source.graph, loops.stored_axes(source)[1:]
+    result = graph.make(op, source.dtype, (source,), (size, axes, *settings), ())
+    counters = [graph.counter(axis) for axis in axes]
+    return [loops.read(result, [graph.const(place, "i32"), *counters]) for place in range(size)]
+
+
+def _project(matrix: Value, count: int, resolution: float, passes: int) -> tuple[Value, Value]:
+    (nodes,), batch = _as_matrices(matrix)
+    rows, width = nodes.shape[-2:]
+    zero = nodes.flat[0].like(0)
+    columns, rest = np.empty((*nodes.shape[:-1], count), dtype=object), np.empty_like(nodes)
+    for place in np.ndindex(nodes.shape[:-2]):
+        # A row and those above it are zero past its reach, which the loops then skip.
+        filled = [[i + 1 for i, n in enumerate(row) if not n.equals(0)] for row in nodes[place]]
+        reach = tuple(
+            np.maximum.accumulate([max(row, default=1) for row in filled[:count]]).tolist()
+        )
+        shape = (rows, width, count)
+        results = _call(
+            "project", [nodes[place]], rows * (count + width), shape, resolution, passes, reach
+        )
+        lower = np.array(results[: rows * count], dtype=object).reshape(rows, count)
+        columns[place] = np.where(np.tri(rows, count, dtype=bool), lower, np.array(zero))
+        rest[place] = np.array(results[rows * count :], dtype=object).reshape(rows, width)
+    return _value(columns, batch), _value(rest, batch)
+
+
+def _project_adjoint(*given: Value) -> Value:
+    arrays, batch = _as_matrices(*given)
+    shape = (*arrays[1].shape[-2:], arrays[0].shape[-1])
+    result = np.empty_like(arrays[1])
+    for place in np.ndindex(result.shape[:-2]):
+        parts = [array[place] for array in arrays]
+        if all(node.equals(0) for part in parts[2:] for node in part.flat):
+            result[place] = parts[3]
+        else:
+            nodes = _call("project_adjoint", parts, math.prod(shape[:2]), shape)
+            result[place] = np.array(nodes, dtype=object).reshape(shape[:2])
+    return _value(result, batch)
+
+
+# Each takes the result's type, and then its schema's arguments.
+MATRICES: dict[str, Callable[..., Any]] = {
+    "mm": lambda _, *given: _matmul(*given),
+    "bmm": lambda _, *given: _matmul(*given),
+    "linalg_cholesky_ex": lambda _, *given: _cholesky(*given),
+    "_linalg_check_errors": lambda _, *given: _check_errors(*given),
+    "require": lambda _, *given: _require(*given),
+    "linalg_solve_triangular": lambda _, *given: _solve_triangular(*given),
+    "project": lambda _, *given: _project(*given),
+    "project_adjoint": lambda _, *given: _project_adjoint(*given),
+}

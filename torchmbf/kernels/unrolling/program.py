@@ -1,0 +1,214 @@
+"""A routine as scalar expressions, with the ports through which its tensors pass."""
+
+import math
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchmbf.kernels.errors import NotFusableError
+from torchmbf.kernels.recording.tape import Ref, Routine
+from torchmbf.kernels.unrolling import loops, operations, values
+from torchmbf.kernels.unrolling.graph import Axis, Graph, Node
+from torchmbf.kernels.unrolling.storage import Storage, address
+from torchmbf.kernels.unrolling.values import SHORT, Value
+
+# A parameter with more entries is read in loops, as the weights of a neural network are.
+_MOST_UNROLLED_PARAMETERS = 256
+# These can make something that is not finite from numbers that are.
+_RISKY = ("div", "sqrt", "log", "exp", "expm1", "pow", "asin", "acos", "acosh", "atanh", "lgamma")
+
+
+class Port(NamedTuple):
+    """One run's tensor at one step, as `[outer, length, inner]`, of which `length` is a loop.
+
+    Attributes:
+        role: The field of the `Routine` that it comes from.
+    """
+
+    role: str
+    dtype: str
+    outer: int
+    length: int
+    inner: int
+
+
+class Program(NamedTuple):
+    """What a step stores, as nodes of the operation `store`, and its ports.
+
+    The ports are in the order carried, restored, fed, decided, emitted, summed. One more is summed:
+    the number of checks that failed.
+    """
+
+    stores: list[Node]
+    ports: list[Port]
+
+
+def unroll(routine: Routine) -> Program:
+    """Unroll a routine."""
+    graph = Graph()
+    for _ in range(4):
+        graph.dropped, graph.checks = set(), {}
+        program = _Unrolling(graph, routine).program()
+        # Where only 0·x reads a risky x, folding it would hide a NaN that fails the run in torch.
+        live = reachable(program.stores)
+        risky = _risky(reachable(graph.dropped - live.keys(), live)) & graph.dropped
+        if not risky or routine.restored:
+            break
+        graph.kept |= risky
+        graph.memo = {key: value for key, value in graph.memo.items() if key[0] == "table"}
+    return program
+
+
+def reachable(roots: Iterable[Node], known: Any = ()) -> dict[Node, None]:
+    """The nodes that these depend on, each after its arguments, but for those already known."""
+    found: dict[Node, None] = {}
+    pending = [(root, False) for root in sorted(roots, key=lambda node: -node.serial)]
+    while pending:
+        node, ready = pending.pop()
+        if ready:
+            found[node] = None
+        elif node not in found and node not in known:
+            pending.append((node, True))
+            pending += [(arg, False) for arg in reversed(node.args)]
+    return found
+
+
+def _risky(dead: Iterable[Node]) -> set[Node]:
+    found: set[Node] = set()
+    for node in dead:
+        if node.varying and (node.op in _RISKY or any(arg in found for arg in node.args)):
+            found.add(node)
+    return found
+
+
+class _Unrolling:
+    def __init__(self, graph: Graph, routine: Routine) -> None:
+        self._graph, self._routine = graph, routine
+        self._storages: dict[int, Storage] = {}
+        self._externs: dict[Ref, Value] = {}
+        self._ports: list[Port] = []
+        self._stores: list[Node] = []
+
+    def program(self) -> Program:
+        routine, graph = self._routine, self._graph
+        states = [*(given for given, _ in routine.carried), *routine.restored]
+        particles = {ref.shape[1] for ref in states if len(ref.shape) > 1 and ref.shape[1] > SHORT}
+        layouts = [self._input("carried", given, particles) for given, _ in routine.carried]
+        for role in ("restored", "fed", "decided"):
+            for ref in getattr(routine, role):
+                self._input(role, ref, particles)
+        for ref in routine.zeros:
+            self._define(ref, values.filled(graph.const(0, ref.dtype), ref.shape))
+        self._run()
+
+        for port, (given, result) in enumerate(routine.carried):
+            zero = values.filled(graph.const(0, given.dtype), given.shape)
+            self._store(port, self._read(result) if result else zero, layouts[port])
+        for role in ("emitted", "summed"):
+            for ref in getattr(routine, role):
+                self._output(role, ref, self._read(ref))
+        failures = graph.const(0, "i32")
+        for check in _joined(graph.checks):
+            count = check.to("i32")
+            for axis in reversed(check.axes):
+                count = loops.reduce("max", count, axis)
+            failures += count
+        self._output("summed", Ref(-1, "i32", (), (), 0), values.filled(failures, ()))
+        return Program(self._stores, self._ports)
+
+    def _run(self) -> None:
+        tape, decided = self._routine.tape, iter(self._routine.decided)
+        for operation, place in zip(tape.operations, tape.places, strict=True):
+            try:
+                if operation.name == "decision":
+                    results = [self._read(next(decided, operation.args[0]))]
+                else:
+                    results = operations.evaluate(
+                        self._graph, operation, self._load(operation.args)
+                    )
+                for ref, value in zip(operation.results, results, strict=True):
+                    if operation.in_place:
+                        self._storages[ref.storage].write(ref, value)
+                    else:
+                        self._define(ref, value)
+            except NotFusableError as error:
+                raise error.at(place) from None
+            except (TypeError, ValueError, IndexError, AttributeError) as error:
+                problem = f"the operation {operation.name} is not known in the form that it has"
+                raise NotFusableError(problem).at(place) from error
+
+    def _load(self, given: Any) -> Any:
+        if isinstance(given, Ref):
+            return self._read(given)
+        return [self._load(part) for part in given] if isinstance(given, tuple) else given
+
+    def _define(self, ref: Ref, value: Value) -> None:
+        if 0 not in ref.shape:
+            self._storages[ref.storage] = Storage(ref, value)
+
+    def _read(self, ref: Ref) -> Value:
+        if 0 in ref.shape:
+            layout = tuple(map(values.unrolled, ref.shape))
+            return Value(np.empty(ref.shape, dtype=object), layout)
+        if ref.storage in self._storages:
+            return self._storages[ref.storage].read(ref)
+        if ref not in self._externs:
+            self._externs[ref] = self._extern(ref)
+        return self._externs[ref]
+
+    def _extern(self, ref: Ref) -> Value:
+        graph, externs = self._graph, self._routine.tape.externs
+        size, known = externs[ref.storage]
+        dims = list(zip(ref.shape, ref.strides, strict=True))
+        large = not known and math.prod(n for n, step in dims if step) > _MOST_UNROLLED_PARAMETERS
+        kind = values.natural if large else values.unrolled
+        layout = values.distinct([kind(n) if step else values.broadcast(n) for n, step in dims])
+        detail = (list(externs).index(ref.storage), size)
+
+        def entry(position: list[Node]) -> Node:
+            index = address(ref, position, graph.const(0, "i32"))
+            if known and known[index.detail] is not None:
+                return graph.const(known[index.detail], ref.dtype)
+            return graph.make("extern", ref.dtype, (index,), detail)
+
+        return values.generate(graph, layout, entry)
+
+    def _port(self, role: str, ref: Ref, loop: int | None) -> values.Layout:
+        cut = len(ref.shape) if loop is None else loop
+        sizes = (ref.shape[:cut], ref.shape[cut : cut + 1], ref.shape[cut + 1 :])
+        self._ports.append(Port(role, ref.dtype, *map(math.prod, sizes)))
+        pairs = enumerate(ref.shape)
+        return tuple((Axis(n),) if axis == loop else values.unrolled(n) for axis, n in pairs)
+
+    def _input(self, role: str, ref: Ref, particles: set[int]) -> values.Layout:
+        looped = len(ref.shape) > 1 and ref.shape[1] in particles and 0 not in ref.shape
+        port, layout = len(self._ports), self._port(role, ref, 1 if looped else None)
+        axes, shape = tuple(values.loops_of(layout)), values.array_shape(layout)
+        nodes = [
+            self._graph.make("input", ref.dtype, (), (port, entry), axes, varying=True)
+            for entry in range(math.prod(shape))
+        ]
+        self._define(ref, Value(np.array(nodes, dtype=object).reshape(shape), layout))
+        return layout
+
+    def _output(self, role: str, ref: Ref, value: Value) -> None:
+        looped = [axis for axis, dim in enumerate(value.layout) if values.loops_of([dim])]
+        loop = max(looped, key=ref.shape.__getitem__, default=None)
+        self._store(len(self._ports), value, self._port(role, ref, loop))
+
+    def _store(self, port: int, value: Value, layout: values.Layout) -> None:
+        axes = tuple(values.loops_of(layout))
+        for entry, node in enumerate(values.conform(value, layout).nodes.flat):
+            # Outputs start as zeros, and only what is carried is ever written by anything else.
+            if not node.equals(0) or self._ports[port].role == "carried":
+                store = self._graph.make("store", node.dtype, (node,), (port, entry), axes, True)
+                self._stores.append(store)
+
+
+def _joined(checks: Iterable[Node]) -> Iterable[Node]:
+    """One check for each set of loops."""
+    joined: dict[tuple[Axis, ...], Node] = {}
+    for check in checks:
+        joined[check.axes] = joined[check.axes] | check if check.axes in joined else check
+    return joined.values()
