@@ -137,8 +137,21 @@ class Fuser(Unwatched):
             outcome = Plan(step, recorded, snapshot, self._checked, self._tell)
             runs *= bool(forward.recording.per_run)
         except NotFusableError as error:
-            outcome = type(error)(*error.args)
+            # A first step may take a path of its own, which says nothing about the later ones.
+            first = not isinstance(error, UnsettledError) and _is_unsettled(step, carry, inputs)
+            outcome = (UnsettledError if first else type(error))(*error.args)
+            snapshot.restore()
         return Entry(key, snapshot, runs, step.names, outcome)
+
+
+@torch.no_grad()
+def _is_unsettled(step: _FlatStep, carry: list[Tensor], inputs: list[Tensor]) -> bool:
+    try:
+        with torch.random.fork_rng([]):
+            following = step(carry, inputs)[0]
+    except Exception as error:
+        return isinstance(error, UnsettledError)
+    return [x.shape[1:] for x in following] != [x.shape[1:] for x in carry]
 
 
 def _recordings(

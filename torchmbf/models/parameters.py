@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
+from torchmbf import kernels
 from torchmbf import linalg as la
 from torchmbf.models import learning
 from torchmbf.models.constants import constant
@@ -93,7 +94,7 @@ class Parameters(nn.Module):
 
         Override it for a covariance that follows from other parameters.
         """
-        root = getattr(self, _root_name(covariance))
+        root = kernels.sparse(getattr(self, _root_name(covariance)))
         if covariance not in self._row_scales:
             return root
         scales = [getattr(self, name) for name in self._row_scales[covariance]]
