@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_leaves, tree_map
 
 from torchmbf import kernels
 from torchmbf.execution import failures
@@ -77,9 +78,29 @@ class Engine(kernels.Unwatched):
 
     def step(
         self, advance: partial[Any], carry: Any, inputs: tuple[Any, ...], first: bool
-    ) -> tuple[Any, Report]:
-        """One step."""
-        return self._in_torch(advance, first, inputs[0].device)(carry, inputs)
+    ) -> tuple[Any, Report, bool]:
+        """One step, and whether it was fused. Its first input is `[B, ...]`."""
+        runs, device, reason = len(inputs[0]), inputs[0].device, None
+        if self.forced and not first and self._fuses(Size(runs, 1, 1, device)):
+            sequences = [None if x is None else x[:, None] for x in inputs]
+            try:
+                carry, report = self._fuser.scan(advance, carry, sequences, Span(runs, 1))
+                return carry, {name: values[:, 0] for name, values in report.items()}, True
+            except NotFusableError as error:
+                reason = f"runs in torch, because {error}"
+        carry, report = self._in_torch(advance, first, device)(carry, inputs)
+        self._tell(reason)
+        return carry, report, False
+
+    def stepper(
+        self, carry: Any, inputs: tuple[Any, ...], report: Report
+    ) -> kernels.Stepper | None:
+        """A quicker way to repeat the `step` that has just been fused, if there is one."""
+        entry, runs = self._fuser.latest, len(inputs[0])
+        if entry is None or not kernels.Stepper.suits(entry, runs):
+            return None
+        given = [tensor for tensor in inputs if tensor is not None]
+        return kernels.Stepper(entry, runs, tree_leaves(carry), given, list(report.values()))
 
     def _fuses(self, size: Size) -> bool:
         if self.forced:
@@ -97,7 +118,7 @@ class Engine(kernels.Unwatched):
         if span.steps == 1:
             return head
         if span.truncate == 1:
-            carry = torch.utils._pytree.tree_map(Tensor.detach, carry)
+            carry = tree_map(Tensor.detach, carry)
         rest = [None if x is None else x[:, 1:] for x in tensors]
         tail = self._fuser.scan(advance, carry, rest, span._replace(steps=span.steps - 1, first=1))[
             1

@@ -26,7 +26,7 @@ from torchmbf.models.step import (
 
 HISTORIES = ("cov", "nodes", "particles", "nis")
 # The fraction of an interval by which a streamed time may miss the predicted one.
-_JITTER = 0.1
+JITTER = 0.1
 
 
 class Inputs(NamedTuple):
@@ -173,11 +173,11 @@ def contradiction(time: Any, now: Tensor, expected: Tensor, interval: Tensor) ->
     if now.numel() == expected.numel() == interval.numel() == 1:
         given, due, gap = now.item(), expected.item(), interval.item()
     else:
-        excess = (now - expected).abs() - _JITTER * interval - rounding * now.abs()
+        excess = (now - expected).abs() - JITTER * interval - rounding * now.abs()
         worst = excess.argmax()
         given, due, gap = (x.expand_as(excess)[worst].item() for x in (now, expected, interval))
     # Where the next interval is zero, the last one may still have been rounded.
-    if abs(given - due) <= (_JITTER * gap or 1e-6 * abs(given)) + rounding * abs(given):
+    if abs(given - due) <= (JITTER * gap or 1e-6 * abs(given)) + rounding * abs(given):
         return None
     return (
         f"time is {given:.15g}, but the step before predicted to {due:.15g}. `time` does not move "

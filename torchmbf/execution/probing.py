@@ -1,12 +1,16 @@
 """Choosing the runs and steps on which a model is tried before it is filtered."""
 
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import torch
+from torch import Tensor
 
 from torchmbf.execution.inputs import Inputs
 from torchmbf.execution.settings import is_traced
+from torchmbf.kernels import Snapshot
 from torchmbf.linalg import Entries
 from torchmbf.models.contract import check_contract, fits_any_batch
 from torchmbf.models.model import Model
@@ -14,10 +18,48 @@ from torchmbf.models.step import CallError, Step
 from torchmbf.models.structure import is_unmeasured
 
 
-def check_call(
-    model: Model, inputs: Inputs, many: bool, differentiated: Entries
-) -> tuple[list[Step], list[str]]:
-    """Check the model's contract: the steps on which to probe its structure, and the doubts.
+class _Tried(NamedTuple):
+    """A model as it was when it was last tried, and the call."""
+
+    code: Snapshot
+    values: Snapshot
+    shapes: list[Any]
+    timeline: list[Tensor]
+
+
+# Kept apart from the filters, so that a call never changes one.
+_tried: WeakKeyDictionary[object, _Tried] = WeakKeyDictionary()
+
+
+@contextmanager
+def unless_known(owner: object, model: Model, inputs: Inputs) -> Iterator[tuple[bool, bool]]:
+    """Whether a filter has to check the contract, and to probe the structure, for this call.
+
+    The contract concerns the model's code. The structure also depends on the values of its
+    parameters, and on the times and controls.
+    """
+    if is_traced() or not model.initial_mean.is_cpu:
+        yield True, True
+        return
+    timeline = [field.detach() for field in inputs.timeline if field is not None]
+    shapes = [len(inputs.observations), *(field.shape[2:] for field in timeline)]
+    last = _tried.get(owner)
+    same = last is not None and last.shapes == shapes and last.code.holds()
+    if same and last and last.values.holds() and all(map(torch.equal, timeline, last.timeline)):
+        yield False, False
+        return
+    yield not same, True
+    code = last.code if same and last else Snapshot(model)
+    _tried[owner] = _Tried(code, code.with_values(), shapes, [field.clone() for field in timeline])
+
+
+def forget(owner: object) -> None:
+    """Have a filter's next call try its model again."""
+    _tried.pop(owner, None)
+
+
+def choose_steps(model: Model, inputs: Inputs) -> tuple[list[Step], Step, Tensor]:
+    """The steps on which to probe the structure, and a step and prior means for the contract.
 
     Two runs will do, unless the model holds a parameter for each run and so takes only all.
     """
@@ -29,9 +71,7 @@ def check_call(
     else:
         indices = sorted({0, count // 2, max(count - 2, 0)})
         steps = [_for_all_runs(inputs.step_at(index), len(mean)) for index in indices]
-    if is_traced():
-        return steps, []
-    return steps, check_contract(model, step, mean, many, differentiated)
+    return steps, step, mean
 
 
 def default_steps(model: Model) -> list[Step]:

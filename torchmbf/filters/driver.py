@@ -29,11 +29,13 @@ from torchmbf.execution.settings import is_traced, own_settings
 from torchmbf.filters.context import Context, checked_step
 from torchmbf.filters.pickles import upgraded
 from torchmbf.filters.results import Estimate, Result, State, fields
+from torchmbf.filters.streaming import Arguments, QuickState, Stream, is_checked
 from torchmbf.kernels import Size
 from torchmbf.linalg import Entries
 from torchmbf.messages.angles import wrap
 from torchmbf.messages.draws import Draws, check_generator, draw_keys
 from torchmbf.messages.gaussian import Gaussian, Observation
+from torchmbf.models.contract import check_contract
 from torchmbf.models.devices import clock_device
 from torchmbf.models.factors import factors
 from torchmbf.models.model import Model
@@ -184,36 +186,18 @@ class Filter(nn.Module):
             generator: The source of randomness; by default torch's global one.
             keep: As for a whole sequence.
         """
-        if not isinstance(state, State):
-            raise TypeError(f"state must come from init or step; got {type(state).__name__}")
-        like, runs = self.model.initial_mean, len(state.failed)
-        measured = check_observation(self.model, observation, runs)
-        now = state.time if time is None else check_moment("time", time, like, runs)
-        interval = check_moment("dt", self.model.dt if dt is None else dt, like, runs)
-        if control is not None:
-            control = convert("control", control, like)
-            require_shape("control", control, {"runs": runs, "inputs": None})
-            control = control[:, None]
-        moment = (state.count[None], _as(now, like), _as(interval, like), control)
-        first = isinstance(state, _FirstState)
-        plain = not is_traced()
-        if time is not None and plain and now.is_cpu and not first:
-            failures.warn_once(self, "intervals", contradiction(time, now, state.time, interval))
-        # In torch, a step is shorter if it knows that nothing is missing.
-        on_host = plain and like.is_cpu
-        complete = on_host and not self._engine.forced and not measured.isnan().any()
-        with own_settings(self.model):
-            if (first and plain) or self.structure is None:
-                self._probe(self._one_step(measured, moment, None))
-            advance = partial(self._advance, keep=check_keep(keep), complete=complete)
-            given = (measured, self._keys((runs,), generator), *moment)
-            belief, report = self._engine.step(advance, state.belief, given, first)
-            if on_host and _is_checked(int(state.count)):
-                inputs = self._one_step(measured, moment, time)
-                self._check_precision(inputs, {name: x[:, None] for name, x in report.items()})
-        failed = state.failed | failures.broken(report)
-        estimate = Estimate(failed=failed, **fields(failures.blank(report, failed)))
-        return State(belief, state.count + 1, now + interval, failed), estimate
+        given, keys = (
+            Arguments(observation, time, self.model.dt if dt is None else dt, control, keep),
+            None,
+        )
+        if type(state) is QuickState and state.ticket is not None:
+            stream, flat, count, due = state.ticket
+            if stream.fits(self, given, count, due):
+                if self.is_random or generator is not None:
+                    keys = self._keys((len(observation),), generator)
+                if taken := stream.step(flat, count, due if time is None else time, given, keys):
+                    return taken
+        return self._step(state, given, generator, keys)
 
     def smooth(
         self,
@@ -312,6 +296,58 @@ class Filter(nn.Module):
         belief, report = checked_step(type(self).__name__, self.recurse(belief, context), context)
         return belief, report | {"mean": wrap(report["mean"], self.model.state_angles)}
 
+    def _step(
+        self, state: State, given: Arguments, generator: torch.Generator | None, keys: Tensor | None
+    ) -> tuple[State, Estimate]:
+        if not isinstance(state, State):
+            raise TypeError(f"state must come from init or step; got {type(state).__name__}")
+        like, runs, time = self.model.initial_mean, len(state.failed), given.time
+        measured, control = check_observation(self.model, given.observation, runs), None
+        now = state.time if time is None else check_moment("time", time, like, runs)
+        interval = check_moment("dt", given.dt, like, runs)
+        if given.control is not None:
+            control = convert("control", given.control, like)
+            require_shape("control", control, {"runs": runs, "inputs": None})
+            control = control[:, None]
+        first, plain = isinstance(state, _FirstState), not is_traced()
+        if time is not None and plain and now.is_cpu and not first:
+            failures.warn_once(self, "intervals", contradiction(time, now, state.time, interval))
+        # In torch, a step is shorter if it knows that nothing is missing.
+        on_host, moment = plain and like.is_cpu, (state.count[None], now, interval, control)
+        complete = on_host and not self._engine.forced and not measured.isnan().any()
+        with own_settings(self.model):
+            if (first and plain) or self.structure is None:
+                self._probe(self._one_step(measured, moment, None))
+            advance = partial(self._advance_state, keep=check_keep(given.keep), complete=complete)
+            keys = self._keys((runs,), generator) if keys is None else keys
+            carry, inputs = (
+                (state.belief, moment[0], state.time, state.failed),
+                (measured, keys, *moment[1:]),
+            )
+            (belief, count, due, failed), report, fused = self._engine.step(
+                advance, carry, inputs, first
+            )
+            if on_host and is_checked(int(state.count)):
+                history = {name: x[:, None] for name, x in report.items()}
+                self._check_precision(self._one_step(measured, moment, time), history)
+        state = State(belief, count[0], due[: max(len(now), len(interval))], failed)
+        if fused and (stepper := self._engine.stepper(tuple(state), inputs, report)):
+            pattern = given._replace(
+                observation=measured, control=None if control is None else control[:, 0]
+            )
+            state = Stream(self, stepper, pattern, state, report).admit(state)
+        return state, Estimate(failed=failed, **fields(report))
+
+    def _advance_state(
+        self, state: tuple[Any, ...], inputs: tuple[Any, ...], keep: tuple[str, ...], complete: bool
+    ) -> tuple[Any, Report]:
+        """A streamed step, which also counts, keeps the time in float64 and marks failed runs."""
+        (belief, count, _, failed), (values, keys, now, interval, control) = state, inputs
+        moment = (count, _as(now, values), _as(interval, values), control)
+        belief, report = self._advance(belief, (values, keys, *moment), keep, complete)
+        failed = failed | failures.broken(report)
+        return (belief, count + 1, now + interval, failed), failures.blank(report, failed)
+
     def _size(self, inputs: Inputs) -> Size:
         runs, steps = inputs.observations.shape[:2]
         return Size(runs, steps, self.num_points, inputs.observations.device)
@@ -338,6 +374,7 @@ class Filter(nn.Module):
 
     def _one_step(self, measured: Tensor, moment: tuple[Any, ...], time: Any) -> Inputs:
         """A streamed step as a call of length 1."""
+        moment = (moment[0], _as(moment[1], measured), _as(moment[2], measured), moment[3])
         timeline = Timeline._make(None if field is None else field[:, None] for field in moment)
         mean = self.model.initial_mean.expand(len(measured), -1)
         return Inputs(measured[:, None], False, timeline, None, mean, is_single(time))
@@ -347,12 +384,15 @@ class Filter(nn.Module):
         if self.model.initial_mean.is_meta:
             self.structure = self.structure or Structure()
             return
-        steps, doubts = probing.check_call(
-            self.model, inputs, self.num_points > 1, self.jacobian_entries
-        )
-        for doubt in doubts:
-            failures.warn_once(self, doubt.partition(":")[0], doubt)
-        self._find_structure(steps)
+        with probing.unless_known(self, self.model, inputs) as (contract, structure):
+            if not (contract or structure):
+                return
+            steps, first, mean = probing.choose_steps(self.model, inputs)
+            if contract and not is_traced():
+                many = self.num_points > 1
+                for doubt in check_contract(self.model, first, mean, many, self.jacobian_entries):
+                    failures.warn_once(self, doubt.partition(":")[0], doubt)
+            self._find_structure(steps)
 
     def _probe_without_inputs(self) -> None:
         require_supported(self.model)
@@ -360,6 +400,7 @@ class Filter(nn.Module):
             self.structure = self.structure or Structure()
             return
         steps = probing.default_steps(self.model)
+        probing.forget(self)
         with own_settings(self.model):
             try:
                 self._find_structure(steps)
@@ -392,8 +433,3 @@ class Filter(nn.Module):
 def _as(moment: Tensor, like: Tensor) -> Tensor:
     """A float64 time in the model's type, on a device that may have no float64."""
     return moment.to(like.dtype) if like.is_cpu else moment.to(like.dtype).to(like.device)
-
-
-def _is_checked(count: int) -> bool:
-    """Whether the precision is checked at this streamed step: early on, and then seldom."""
-    return count % 1024 == 0 or count in (2, 16)

@@ -1,13 +1,14 @@
 """From a recorded step to native code: record, unroll, schedule, emit, build. It knows no filter."""
 
 from torchmbf.kernels.errors import NotFusableError
-from torchmbf.kernels.fuser import Fuser
+from torchmbf.kernels.fuser import Fuser, scan_once
 from torchmbf.kernels.hints import decision, is_recording, project, sparse
 from torchmbf.kernels.native.compiler import find as find_compiler
 from torchmbf.kernels.native.kernel import Span
 from torchmbf.kernels.policy import Size, is_transformed, log_once, planning, repays
 from torchmbf.kernels.recording.steps import UnsettledError
 from torchmbf.kernels.snapshot import Snapshot, Unwatched
+from torchmbf.kernels.stepping import Stepper
 
 __all__ = [
     "Fuser",
@@ -15,6 +16,7 @@ __all__ = [
     "Size",
     "Snapshot",
     "Span",
+    "Stepper",
     "UnsettledError",
     "Unwatched",
     "decision",
@@ -25,5 +27,6 @@ __all__ = [
     "planning",
     "project",
     "repays",
+    "scan_once",
     "sparse",
 ]

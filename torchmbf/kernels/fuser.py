@@ -116,7 +116,7 @@ class Fuser(Unwatched):
     def _remembered(self, key: Hashable, runs: int) -> Entry | None:
         for entry in self._entries:
             if entry.key == key and entry.runs in (0, runs):
-                if entry.snapshot.whole and entry.snapshot.unchanged():
+                if entry.snapshot.holds():
                     return entry
                 # Its tensors may be large, or hold on to a graph.
                 self._entries = [other for other in self._entries if other is not entry]
@@ -142,6 +142,17 @@ class Fuser(Unwatched):
             outcome = (UnsettledError if first else type(error))(*error.args)
             snapshot.restore()
         return Entry(key, snapshot, runs, step.names, outcome)
+
+
+def scan_once(
+    name: str, advance: Advance, carry: Any, inputs: Sequence[Tensor | None], span: Span
+) -> Report | None:
+    """The reports of a step that has no lasting owner, or `None` if it has to run in torch."""
+    try:
+        return Fuser(policy.log_once).scan(advance, carry, inputs, span)[1]
+    except NotFusableError as error:
+        policy.log_once(f"{name} runs in torch, because {error}")
+        return None
 
 
 @torch.no_grad()

@@ -37,6 +37,11 @@ class Plan:
         self.kernel = load(self.forward.recording.routine)
         self._backward_kernels: dict[tuple[bool, ...], Kernel | NotFusableError] = {}
 
+    @property
+    def is_differentiable(self) -> bool:
+        """Whether anything that the step reads needs a gradient."""
+        return self._backward is not None
+
     def __call__(self, span: Span, carry: list[Tensor], inputs: list[Tensor]) -> list[Tensor]:
         """What is carried past the last step, and then the outputs `[B, T, ...]`."""
         recording = self.forward.recording

@@ -5,6 +5,7 @@ the methods of classes, and the globals that the user's functions name. Where it
 that it cannot see into, it never vouches for the step, which is then recorded at every call.
 """
 
+import copy
 import dis
 import logging
 import sys
@@ -22,6 +23,8 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+
+from torchmbf.kernels.recording.tape import DTYPES
 
 # These packages keep no state that changes what their functions compute.
 _TRUSTED = frozenset(
@@ -81,8 +84,22 @@ class Snapshot:
     def watch_values(self, tensors: Iterable[Tensor]) -> None:
         """Also notice any change to the values of these."""
         for tensor in tensors:
-            self._arrays.append(tensor.detach().numpy())
-            self._bytes.append(self._arrays[-1].tobytes())
+            if tensor.is_cpu and tensor.dtype in DTYPES and tensor.nbytes <= _MOST_BYTES:
+                self._arrays.append(tensor.detach().numpy())
+                self._bytes.append(self._arrays[-1].tobytes())
+            else:
+                self.whole = False
+
+    def with_values(self) -> "Snapshot":
+        """A copy that also watches the present values of all its tensors."""
+        other = copy.copy(self)
+        vars(other).update(_arrays=list(self._arrays), _bytes=list(self._bytes))
+        other.watch_values(self.tensors)
+        return other
+
+    def holds(self) -> bool:
+        """Whether it is certain that nothing has changed."""
+        return self.whole and self.unchanged()
 
     def unchanged(self) -> bool:
         """Whether all that it could see is as it was."""

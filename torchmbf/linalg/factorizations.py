@@ -14,8 +14,8 @@ from torchmbf.linalg.joining import block
 from torchmbf.linalg.layout import UNROLL_LIMIT, entries_first
 
 # In a fused kernel, Gram-Schmidt is unrolled up to this many multiplications, and serves in place
-# of LAPACK up to this many rows.
-_FUSED_PRODUCTS, _FUSED_ROWS = 1500, 64
+# of LAPACK up to this many rows. Beyond this many columns, those are a loop of their own.
+_FUSED_PRODUCTS, _FUSED_ROWS, _FUSED_COLUMNS = 1500, 64, 256
 
 
 def diagonal(matrix: Tensor) -> Tensor:
@@ -135,7 +135,7 @@ def _gram_schmidt(
 ) -> tuple[Tensor, Tensor]:
     """Project the first `count` rows out, one by one: the coefficients, and the rows left over."""
     work = count * matrix.shape[-2] * matrix.shape[-1] * passes
-    if work > _FUSED_PRODUCTS and kernels.is_recording():
+    if work > _FUSED_PRODUCTS and matrix.shape[-1] <= _FUSED_COLUMNS and kernels.is_recording():
         return kernels.project(matrix, count, resolution, passes)
     rest = entries_first(matrix).contiguous()
     leading = rest.detach()[:count]

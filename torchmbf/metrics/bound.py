@@ -11,13 +11,17 @@ Where `Q` or `R` is singular, the limit of vanishing noise is taken: rows that h
 their directions exactly. `P` is held as a root, so it may be singular too.
 """
 
+from functools import partial
+from typing import Any
+
 import torch
 from torch import Tensor
 
+from torchmbf import kernels
 from torchmbf import linalg as la
 from torchmbf.models.factors import Factor, factors
 from torchmbf.models.model import Model
-from torchmbf.models.step import convert, make_timeline, refuse, require_shape
+from torchmbf.models.step import Step, convert, make_timeline, refuse, require_shape
 from torchmbf.models.structure import Structure
 
 
@@ -44,50 +48,85 @@ def cramer_rao_bound(
     refuse(~states.isfinite(), "states", "is not finite; the bound needs whole simulated runs")
     runs, steps = states.shape[:2]
 
-    root, bounds = model.covariance_root("initial_cov").double(), []
-    for index, step in enumerate(
-        make_timeline(like, model.dt, (runs, steps), times, controls).steps()
-    ):
+    timeline = make_timeline(like, model.dt, (runs, steps), times, controls)
+    root = model.covariance_root("initial_cov").double()[None, None]
+    if kernels.repays(kernels.Size(runs, steps, 1, like.device)):
+        # The runs are averaged, so to a kernel they are the points of a single run.
+        fields = [states, *(None if x is None else x.reshape(*x.shape[:2], -1) for x in timeline)]
+        inputs = [None if x is None else x.transpose(0, 1)[None] for x in fields]
+        start, advance = la.triangularize(root), partial(_advance, model)
+        report = kernels.scan_once(
+            "cramer_rao_bound", advance, start, inputs, kernels.Span(1, steps)
+        )
+        if report is not None and not report["unusual"].any():
+            return report["bound"][0]
+
+    bounds = []
+    for index, step in enumerate(timeline.steps()):
         transition, measurement = factors(model, step, Structure())
         x = states[:, index, None]
-        slopes, noise = _linearized(measurement, x, index)
-        root = _inform(root, slopes, noise, slopes.abs(), like.dtype)
-        bounds.append(root @ root.T)
+        root = _through(measurement, x, root, index)[0]
+        bounds.append(la.gram(root)[0, 0])
         if index + 1 < steps:
-            slopes, noise = _linearized(transition, x, index)
-            mean = slopes.mean(0)
-            root = _inform(root, slopes - mean, noise, slopes.abs() + mean.abs(), like.dtype)
-            root = torch.linalg.qr(torch.cat([mean @ root, noise], 1).T).R.T
+            root = _through(transition, x, root, index)[0]
     return torch.stack(bounds)
 
 
-def _linearized(factor: Factor, x: Tensor, index: int) -> tuple[Tensor, Tensor]:
-    """Each run's Jacobian, and the triangular root of the noise that all runs share."""
-    slopes, noise = factor.jacobian(x)[:, 0], factor.noise(x)
-    if not slopes.isfinite().all():
+def _advance(
+    model: Model, root: Tensor, inputs: tuple[Any, ...]
+) -> tuple[Tensor, dict[str, Tensor]]:
+    x, index, *fields = inputs
+    transition, measurement = factors(model, Step(index[0, 0, 0], *fields), Structure())
+    root, first = _through(measurement, x, root)
+    following, second = _through(transition, x, root)
+    return following, {"bound": la.gram(root)[:, 0], "unusual": (first | second)[None]}
+
+
+def _through(
+    factor: Factor, x: Tensor, root: Tensor, index: int | None = None
+) -> tuple[Tensor, Tensor]:
+    """The root past a factor at the states `x`, and whether this step is unusual.
+
+    An unusual step is an error, or tells a direction exactly. Either takes a look at the values,
+    which is taken only if the step's `index` is given.
+    """
+    jacobians, noise = factor.jacobian(x).flatten(0, 1).double(), factor.noise(x).flatten(0, 1)
+    infinite, unequal = ~jacobians.isfinite().all(), (noise != noise[:1]).any()
+    if index is not None and infinite:
         raise ValueError(f"the Cramér-Rao bound needs finite Jacobians; step {index} has none")
-    if (noise != noise[:1]).any():
+    if index is not None and unequal:
         raise ValueError("the Cramér-Rao bound needs noise that is the same in all runs and states")
-    return slopes.double(), la.triangularize(noise[:1])[0, 0].double()
+    lower = la.triangularize(noise[None, :1]).double()
+    mean = jacobians.mean(0) if factor.is_transition else torch.zeros_like(jacobians[0])
+    slopes = jacobians - mean
+    whitened = la.solve(lower, la.identity(lower.shape[-1], lower))[0, 0] @ slopes
+
+    noiseless = (slopes - lower[0, 0] @ whitened) * (la.diagonal(lower)[0, 0, :, None] == 0)
+    scale = jacobians.abs() + mean.abs() + lower[0, 0].abs() @ whitened.abs()
+    noiseless = noiseless.masked_fill(noiseless.abs() <= 64 * torch.finfo(x.dtype).eps * scale, 0)
+    exact = noiseless.any()
+    if index is not None and exact:
+        root = _know_exactly(root[0, 0], noiseless[:, la.diagonal(lower)[0, 0] == 0].flatten(0, 1))[
+            None, None
+        ]
+
+    # With W the whitened slopes, P ← root (I + rootᵀ E[WᵀW] root)⁻¹ rootᵀ.
+    seen = (whitened @ root[0, 0]).flatten(0, 1).T / len(slopes) ** 0.5
+    information = _triangular(la.identity(len(seen), seen), _triangular(seen[None, None]))
+    root = la.solve(information, root.mT).mT
+    if factor.is_transition:
+        root = _triangular(mean @ root, lower)
+    return root, infinite | unequal | exact
 
 
-def _inform(
-    root: Tensor, slopes: Tensor, noise: Tensor, size: Tensor, precision: torch.dtype
-) -> Tensor:
-    """Add the information `E[slopesᵀ noise⁻ᵀ noise⁻¹ slopes]`. `size` is what `slopes` round at."""
-    null = noise.diagonal() == 0
-    eye = torch.eye(len(noise), dtype=noise.dtype, device=noise.device)
-    whiten = la.solve(noise[None, None], eye[None, None])[0, 0]
-    whitened = whiten @ slopes
-    if null.any():
-        noiseless = (slopes - noise @ whitened)[:, null]
-        scale = (size + noise.abs() @ whitened.abs())[:, null]
-        rounding = noiseless.abs() <= 64 * torch.finfo(precision).eps * scale
-        root = _know_exactly(root, noiseless.masked_fill(rounding, 0).flatten(0, 1))
-    seen = whitened.flatten(0, 1) @ root / len(slopes) ** 0.5
-    prior = torch.eye(root.shape[1], dtype=root.dtype, device=root.device)
-    upper = torch.linalg.qr(torch.cat([prior, seen]), mode="r").R
-    return torch.linalg.solve_triangular(upper, root, upper=True, left=False)
+def _triangular(*roots: Tensor) -> Tensor:
+    """As `la.triangularize`, but without the squaring by which that handles many rows."""
+    if kernels.is_recording():
+        return la.triangularize(*roots)
+    upper = torch.linalg.qr(torch.cat(roots, -1).mT, mode="r").R
+    return (
+        upper.mT * la.diagonal(upper).sign().masked_fill(la.diagonal(upper) == 0, 1)[..., None, :]
+    )
 
 
 def _know_exactly(root: Tensor, rows: Tensor) -> Tensor:

@@ -1,5 +1,7 @@
 """Drawing runs from a model."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,13 +9,14 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from torchmbf import kernels
 from torchmbf import linalg as la
 from torchmbf.messages.angles import wrap
 from torchmbf.messages.draws import check_generator, draw_keys
 from torchmbf.models.calling import call
 from torchmbf.models.equations import Equations
 from torchmbf.models.noise import check_noise, observation_root, prior_root, process_root
-from torchmbf.models.step import make_timeline, require_output
+from torchmbf.models.step import Step, Timeline, as_step, make_timeline, require_output
 
 
 class Simulation(NamedTuple):
@@ -49,39 +52,89 @@ def simulate(
         raise ValueError(f"batch_size and steps must be at least 1; got {runs} and {steps}")
     like = model.initial_mean
     timeline = make_timeline(like, model.dt, (runs, steps), times, controls)
-    source = like.device if generator is None else generator.device
-
-    def noise(root: Tensor) -> Tensor:
-        shape = (runs, 1, root.shape[-1])
-        normal = torch.randn(shape, generator=generator, dtype=like.dtype, device=source)
-        return la.matvec(root, normal.to(like.device))
-
-    initial_mean = model.sample_initial_mean(runs, generator)
-    x = initial_mean[:, None] + noise(prior_root(model))
-    states = like.new_empty(runs, steps, model.state_size)
-    observations = like.new_empty(runs, steps, model.observation_size)
-    for index, step in enumerate(timeline.steps()):
-        if index == 0:
-            check_noise(model, x, step)
-        x = wrap(x, model.state_angles)
-        if model.has_gaussian_noise:
-            y = require_output("observe", call(model.observe, x, step), x, model.observation_size)
-            y = y + noise(observation_root(model, x, step))
-        else:
-            y = _sample(call(model.likelihood, x, step), like.device, generator)
-            y = require_output("likelihood", y.to(x.dtype), x, model.observation_size)
-        states[:, index], observations[:, index] = x[:, 0], wrap(y, model.observation_angles)[:, 0]
-        if index + 1 < steps:
-            moved = require_output(
-                "transition", call(model.transition, x, step), x, model.state_size
-            )
-            x = moved + noise(process_root(model, x, step))
+    initial_mean, draw = model.sample_initial_mean(runs, generator), _Normal(like, runs, generator)
+    x = initial_mean[:, None] + la.matvec(root := prior_root(model), draw(root))
+    check_noise(model, x, next(timeline.steps()))
+    # A step of a simulation takes about an eighth of a filter's time in torch.
+    large = kernels.repays(kernels.Size(runs, steps // 8, 1, like.device))
+    fused = _fused(model, x, timeline, draw) if large and model.has_gaussian_noise else None
+    states, observations = fused or _in_torch(model, x, timeline, draw)
 
     broken = ~(states.isfinite().all(-1) & observations.isfinite().all(-1))
     if not broken.is_meta and broken.any():
         index, run = broken.T.nonzero()[0].tolist()
         raise ValueError(f"the simulation is not finite at step {index} of run {run}")
     return Simulation(states, observations, initial_mean)
+
+
+class _Normal:
+    """Standard normal vectors `[B, 1, K]`, each for a root of `K` columns."""
+
+    def __init__(self, like: Tensor, runs: int, generator: torch.Generator | None) -> None:
+        self.generator, self._like, self._runs = generator, like, runs
+
+    def __call__(self, root: Tensor) -> Tensor:
+        like, shape = self._like, (self._runs, 1, root.shape[-1])
+        source = like.device if self.generator is None else self.generator.device
+        normal = torch.randn(shape, generator=self.generator, dtype=like.dtype, device=source)
+        return normal.to(like.device)
+
+
+def _measure(model: Equations, x: Tensor, step: Step, draw: Callable[[Tensor], Tensor]) -> Tensor:
+    y = require_output("observe", call(model.observe, x, step), x, model.observation_size)
+    return y + la.matvec(root := observation_root(model, x, step), draw(root))
+
+
+def _move(model: Equations, x: Tensor, step: Step, draw: Callable[[Tensor], Tensor]) -> Tensor:
+    moved = require_output("transition", call(model.transition, x, step), x, model.state_size)
+    return moved + la.matvec(root := process_root(model, x, step), draw(root))
+
+
+def _in_torch(
+    model: Equations, x: Tensor, timeline: Timeline, draw: _Normal
+) -> tuple[Tensor, Tensor]:
+    steps = timeline.index.shape[1]
+    states = x.new_empty(len(x), steps, model.state_size)
+    observations = x.new_empty(len(x), steps, model.observation_size)
+    for index, step in enumerate(timeline.steps()):
+        x = wrap(x, model.state_angles)
+        if model.has_gaussian_noise:
+            y = _measure(model, x, step, draw)
+        else:
+            y = _sample(call(model.likelihood, x, step), x.device, draw.generator)
+            y = require_output("likelihood", y.to(x.dtype), x, model.observation_size)
+        states[:, index], observations[:, index] = x[:, 0], wrap(y, model.observation_angles)[:, 0]
+        if index + 1 < steps:
+            x = _move(model, x, step, draw)
+    return states, observations
+
+
+def _fused(
+    model: Equations, x: Tensor, timeline: Timeline, draw: _Normal
+) -> tuple[Tensor, Tensor] | None:
+    """The same runs as in torch, since the noise is drawn beforehand in the same order."""
+    generator, step = draw.generator or torch.default_generator, next(timeline.steps())
+    before, roots = (
+        generator.get_state(),
+        [observation_root(model, x, step), process_root(model, x, step)],
+    )
+    drawn = [draw(roots[count % 2]) for count in range(2 * timeline.index.shape[1] - 1)]
+    drawn.append(x.new_zeros(len(x), 1, roots[1].shape[-1]))
+    inputs = (torch.stack(drawn[::2], 1), torch.stack(drawn[1::2], 1), *timeline)
+    span = kernels.Span(*inputs[0].shape[:2])
+    report = kernels.scan_once("simulate", partial(_advance, model), x, inputs, span)
+    if report is None:
+        generator.set_state(before)
+        return None
+    return report["states"], report["observations"]
+
+
+def _advance(
+    model: Equations, x: Tensor, inputs: tuple[Any, ...]
+) -> tuple[Tensor, dict[str, Tensor]]:
+    x, step = wrap(x, model.state_angles), as_step(*inputs[2:])
+    y = wrap(_measure(model, x, step, lambda _: inputs[0]), model.observation_angles)
+    return _move(model, x, step, lambda _: inputs[1]), {"states": x[:, 0], "observations": y[:, 0]}
 
 
 def _sample(

@@ -65,6 +65,10 @@ class Kernel:
         # Few groups leave threads idle, and the choice must not depend on their number.
         return int(0 < together * max(groups, 2) < single * max(runs, 2))
 
+    def is_short(self, runs: int) -> bool:
+        """Whether one step of this many runs is not worth a second thread."""
+        return self._costs[0] * runs < 2 * _WORTH_A_THREAD
+
     def header(self, span: Span, variant: int, backward: bool, externs: int) -> list[int]:
         """A `struct call`, up to its bindings."""
         lengths = 0 if span.lengths is None else span.lengths.data_ptr()
