@@ -1,29 +1,72 @@
-"""dynamax, a bootstrap filter in plain JAX, and filterpy."""
+"""dynamax, a bootstrap filter in plain JAX, filterpy, statsmodels, and an EKF in plain C."""
+
+import ctypes
+import subprocess
+import tempfile
+from pathlib import Path
 
 import numpy as np
 import problems
 from problems import MEASUREMENT_STD, PRIOR_MEAN, PRIOR_STD, PROCESS_STD
 
 
-def dynamax_ekf(problem, data):
+def dynamax_ekf(problem, data, backward=False):
     import jax
     import jax.numpy as jnp
     from dynamax.nonlinear_gaussian_ssm import ParamsNLGSSM, extended_kalman_filter
 
-    parameters = ParamsNLGSSM(
-        initial_mean=jnp.array(PRIOR_MEAN),
-        initial_covariance=PRIOR_STD**2 * jnp.eye(4),
-        dynamics_function=lambda x: problems.agent_transition(x, jnp),
-        dynamics_covariance=PROCESS_STD**2 * jnp.eye(4),
-        emission_function=lambda x: problems.agent_observe(x, jnp),
-        emission_covariance=MEASUREMENT_STD**2 * jnp.eye(3),
-    )
-    fields = ["filtered_means", "filtered_covariances"]
-    batched = jax.jit(
-        jax.vmap(lambda y: extended_kalman_filter(parameters, y, output_fields=fields))
-    )
-    observations = jnp.asarray(data.observations)
-    return lambda: jax.block_until_ready(batched(observations)).filtered_means
+    fields = ["filtered_means"] + ["filtered_covariances"] * (not backward)
+
+    def filtered(stiffness, observations):
+        parameters = ParamsNLGSSM(
+            initial_mean=jnp.array(PRIOR_MEAN),
+            initial_covariance=PRIOR_STD**2 * jnp.eye(4),
+            dynamics_function=lambda x: problems.agent_transition(x, jnp, stiffness),
+            dynamics_covariance=PROCESS_STD**2 * jnp.eye(4),
+            emission_function=lambda x: problems.agent_observe(x, jnp),
+            emission_covariance=MEASUREMENT_STD**2 * jnp.eye(3),
+        )
+        one_run = lambda y: extended_kalman_filter(parameters, y, output_fields=fields)  # noqa: E731
+        # One run is faster without `vmap`.
+        out = jax.vmap(one_run)(observations) if problem.runs > 1 else one_run(observations[0])
+        return out.marginal_loglik.mean(), out
+
+    compiled = jax.jit(jax.grad(filtered, has_aux=True) if backward else filtered)
+    given = (problems.STIFFNESS, jnp.asarray(data.observations))
+    return lambda: jax.block_until_ready(compiled(*given))[1].filtered_means
+
+
+def statsmodels_kalman(problem, data):
+    """In float64, and without the gains and what a smoother needs."""
+    from statsmodels.tsa.statespace import kalman_filter as peer
+
+    model = problems.make_model(problem.model).double()
+    size = model.state_size
+    chosen = peer.KalmanFilter(model.observation_size, size)
+    chosen.bind(data.observations[0].astype(float))
+    chosen["transition"], chosen["design"] = model.transition_matrix, model.observation_matrix
+    chosen["state_cov"], chosen["obs_cov"] = model.process_cov, model.observation_cov
+    chosen["selection"] = np.eye(size)
+    chosen.initialize_known(model.initial_mean.numpy(), model.initial_cov.numpy())
+    unwanted = peer.MEMORY_NO_GAIN | peer.MEMORY_NO_SMOOTHING | peer.MEMORY_NO_STD_FORECAST
+    return lambda: chosen.filter(conserve_memory=unwanted).filtered_state.T[None]
+
+
+def c_ekf(problem, data):
+    """On one thread, with no checks and no missing values."""
+    with tempfile.TemporaryDirectory() as folder:
+        source, library = Path(__file__).with_name("agent_ekf.c"), f"{folder}/ekf.so"
+        flags = ["-O3", "-march=native", "-fno-math-errno", "-shared", "-fPIC"]
+        subprocess.run(["cc", *flags, source, "-o", library, "-lm"], check=True)
+        ekf = ctypes.CDLL(library).ekf
+
+    def run():
+        shapes = [(problem.steps, 4), (problem.steps, 4, 4), ()]
+        outputs = [np.empty((problem.runs, *shape), np.float32) for shape in shapes]
+        ekf(problem.runs, problem.steps, *(x.ctypes for x in (data.observations, *outputs)))
+        return outputs[0]
+
+    return run
 
 
 def jax_bootstrap(problem, data):

@@ -1,27 +1,50 @@
 """torchmbf's entries."""
 
+import os
+
 import torch
 from problems import DEVICE, ClosedFormPendulum, make_model
 
 import torchmbf as mbf
 
 
-def run_filter(problem, data, name, compiled=False, closed_forms=False, backward=False):
+def build(problem, name, engine, closed_forms=False):
+    """`engine` is "auto", as a user gets it without asking, "compiled" or "torch"."""
+    os.environ["TORCHMBF_FUSE"] = "0" if engine == "torch" else "1"
     model = (ClosedFormPendulum() if closed_forms else make_model(problem.model)).to(DEVICE)
-    gaussian = name == "EKF"
-    chosen = getattr(mbf, name)(model, *(() if gaussian else (problem.particles,)))
+    chosen = getattr(mbf, name)(model, *(() if name == "EKF" else (problem.particles,)))
+    return chosen.compile() if engine == "compiled" else chosen
+
+
+def run_filter(problem, data, name, engine="auto", closed_forms=False, backward=False):
+    chosen = build(problem, name, engine, closed_forms)
     if backward:
-        model.learn("spring")
-    if compiled:
-        chosen.compile()
+        (learned,) = [x for x in chosen.model.learn("spring").parameters() if x.requires_grad]
     observations, prior = (torch.tensor(x, device=DEVICE) for x in data[1:])
+    # The outputs are those of the peers: covariances from Kalman filters, else only means.
+    keep = ("cov",) if name == "EKF" and not backward else ()
 
     def run():
-        # The outputs are those of the peers: covariances from Kalman filters, else only means.
         with torch.inference_mode(not backward):
-            out = chosen(observations, initial_mean=prior, keep=("cov",) if gaussian else ())
+            out = chosen(observations, initial_mean=prior, keep=keep)
             if backward:
                 out.log_likelihood.mean().backward()
+                learned.data += 1e-6  # As in a fit, no call has the values of the one before.
         return out.mean.detach()
+
+    return run
+
+
+def stream(problem, data, name):
+    chosen = build(problem, name, "compiled")
+    observations = torch.tensor(data.observations, device=DEVICE).unbind(1)
+
+    def run():
+        state, means, covs = chosen.init(problem.runs), [], []
+        for y in observations:
+            state, estimate = chosen.step(state, y)
+            means.append(estimate.mean)
+            covs.append(estimate.cov)
+        return torch.stack(means, 1)
 
     return run

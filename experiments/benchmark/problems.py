@@ -14,13 +14,13 @@ DT, STIFFNESS, DRAG, FORGETTING = 0.1, 3.0, 0.05, 0.99
 
 
 class Problem(NamedTuple):
-    """What is filtered. `gaps` drops one measurement, so that runs cannot share a covariance."""
+    """What is filtered. `gaps` is the share of the measurements that are missing."""
 
     model: str = "agent"
     runs: int = 1024
     steps: int = 300
     particles: int = 100
-    gaps: bool = False
+    gaps: float = 0.0
 
 
 def agent_transition(x, xp, stiffness=STIFFNESS):
@@ -79,6 +79,7 @@ def simulate(problem):
     generator = torch.Generator().manual_seed(0)
     data = make_model(problem.model).simulate(problem.runs, problem.steps, generator=generator)
     data = mbf.Simulation(*(np.array(x.numpy()) for x in data))
-    if problem.gaps:
-        data.observations[0, 0] = np.nan
+    data.observations[np.random.default_rng(0).random(data.states.shape[:2]) < problem.gaps] = (
+        np.nan
+    )
     return data

@@ -1,6 +1,6 @@
 """Time torchmbf and its peers in turn, on the same data.
 
-    python experiments/benchmark/run.py [contest ...] [--repeats 9]
+    python experiments/benchmark/run.py [contest ...] [--repeats 7]
 
 Each contestant lives in a process of its own, so that thread pools and peak memory are its own.
 They take turns, so a drift in the machine's speed falls on all of them alike.
@@ -21,30 +21,35 @@ import other_peers
 import psutil
 import torch
 import torch_peers
-from ours import run_filter
+from ours import run_filter, stream
 from problems import DEVICE, Problem, simulate
 
-from torchmbf.linalg import keep_freed_memory
+# A turn repeats its call for at least this long.
+TURN_SECONDS = 0.25
 
 
 def ours(name, **options):
     return partial(run_filter, name=name, **options)
 
 
-def kalman_contest(size, runs, steps, gaps, peer):
-    entries = {"EKF": ours("EKF")} | (
-        {"EKF compiled": ours("EKF", compiled=True)} if size < 5 else {}
-    )
-    return Problem(f"linear{size}", runs, steps, gaps=gaps), peer | entries
+def kalman_contest(size, runs, steps, gaps, peers):
+    return Problem(f"linear{size}", runs, steps, gaps=gaps), peers | {"EKF": ours("EKF")}
+
+
+def five_targets_contest(name):
+    entries = {f"{name} {engine}": ours(name, engine=engine) for engine in ("torch", "compiled")}
+    return Problem("five_targets", runs=32, steps=100, particles=500), entries
 
 
 def pendulum_contest(name):
-    return Problem("pendulum", steps=100), {
-        f"{name} compiled, closed forms": ours(name, compiled=True, closed_forms=True),
-        f"{name} compiled, derived": ours(name, compiled=True),
+    return Problem("pendulum", steps=300), {
+        f"{name}, closed forms": ours(name, closed_forms=True),
+        f"{name}, derived": ours(name),
     }
 
 
+LONG_RUN = Problem(runs=1, steps=10_000)
+EKFS = {"dynamax": other_peers.dynamax_ekf, "plain C": other_peers.c_ekf, "EKF": ours("EKF")}
 TORCH_KF = {"torch-kf": torch_peers.torch_kf_filter}
 PLAIN = {
     "torch.linalg, covariances": torch_peers.plain_kalman,
@@ -53,72 +58,78 @@ PLAIN = {
 
 # The first entry of each contest is the one that the others are measured against.
 CONTESTS = {
+    "one_long_run": (LONG_RUN, EKFS | {"AdaptiveDBF": ours("AdaptiveDBF")}),
+    "long_kalman": kalman_contest(
+        4, 1, 10_000, 0.1, {"statsmodels": other_peers.statsmodels_kalman}
+    ),
+    "long_gradient": (
+        LONG_RUN,
+        {
+            "dynamax": partial(other_peers.dynamax_ekf, backward=True),
+            "EKF": ours("EKF", backward=True),
+        },
+    ),
+    "stream": (
+        LONG_RUN,
+        {"filterpy": other_peers.filterpy_ekf, "EKF": partial(stream, name="EKF")},
+    ),
+    "ekf": (Problem(), EKFS | {"EKF torch": ours("EKF", engine="torch")}),
     "particles": (
         Problem(steps=100),
         {
             "pydpf": torch_peers.pydpf_bootstrap,
             "plain JAX": other_peers.jax_bootstrap,
-            "BootstrapPF": ours("BootstrapPF"),
-            "BootstrapPF compiled": ours("BootstrapPF", compiled=True),
-            "DBF compiled": ours("DBF", compiled=True),
-        },
+            "BootstrapPF torch": ours("BootstrapPF", engine="torch"),
+        }
+        | {name: ours(name) for name in ("BootstrapPF", "DBF", "AdaptiveDBF")},
     ),
-    "textbook": (
-        Problem(steps=100),
-        {"textbook DBF": torch_peers.textbook_dbf, "DBF": ours("DBF")},
-    ),
-    "ekf": (
-        Problem(),
-        {
-            "dynamax": other_peers.dynamax_ekf,
-            "EKF": ours("EKF"),
-            "EKF compiled": ours("EKF", compiled=True),
-        },
-    ),
-    "kalman": kalman_contest(4, 1024, 300, True, TORCH_KF),
-    "kalman_shared": kalman_contest(4, 1024, 300, False, TORCH_KF),
     "gradient": (
         Problem(runs=64),
         {
             "pydpf": partial(torch_peers.pydpf_bootstrap, backward=True),
-            "BootstrapPF compiled": ours("BootstrapPF", compiled=True, backward=True),
+            "BootstrapPF": ours("BootstrapPF", backward=True),
         },
     ),
     "one_large_run": (
         Problem(runs=1, steps=100, particles=100_000),
-        {
-            "pydpf": torch_peers.pydpf_bootstrap,
-            "BootstrapPF compiled": ours("BootstrapPF", compiled=True),
-        },
+        {"pydpf": torch_peers.pydpf_bootstrap, "BootstrapPF": ours("BootstrapPF")},
     ),
-    "one_long_run": (
-        Problem(runs=1, steps=10_000),
-        {"filterpy": other_peers.filterpy_ekf, "EKF compiled": ours("EKF", compiled=True)},
+    **{
+        f"five_{name.lower()}": five_targets_contest(name) for name in ("EKF", "DBF", "MPF", "MBFA")
+    },
+    "textbook": (
+        Problem(steps=100),
+        {"textbook DBF": torch_peers.textbook_dbf, "DBF torch": ours("DBF", engine="torch")},
     ),
-    "mbfa": (
-        Problem("five_targets", runs=32, steps=30, particles=500),
-        {"MBFA": ours("MBFA"), "MBFA compiled": ours("MBFA", compiled=True)},
-    ),
-    "pendulum_ekf": pendulum_contest("EKF"),
-    "pendulum_dbf": pendulum_contest("DBF"),
-    "states_40": kalman_contest(40, 128, 50, True, PLAIN),
-    "states_100": kalman_contest(100, 64, 30, True, PLAIN),
+    "kalman": kalman_contest(4, 1024, 300, 0.1, TORCH_KF),
+    "kalman_shared": kalman_contest(4, 1024, 300, 0, TORCH_KF),
+    "pendulum": pendulum_contest("EKF"),
+    "states_40": kalman_contest(40, 128, 50, 0.1, PLAIN),
+    "states_100": kalman_contest(100, 64, 30, 0.1, PLAIN),
 }
+
+
+def is_ours(entry):
+    return getattr(entry, "func", None) in (run_filter, stream)
 
 
 def serve(contest, label, connection):
     """Run one contestant whenever asked, and answer with its time, error and memory."""
     problem, entries = CONTESTS[contest]
+    os.environ["TORCHMBF_FUSE"] = "0"  # No contestant finds the generator warmed up.
     data = simulate(problem)
-    keep_freed_memory()  # torchmbf's filters do this, so every contestant gets it
+    if not is_ours(entries[label]):
+        # After this, glibc keeps freed memory, which spares the torch peers many page faults.
+        torch.empty(31 * 2**20, dtype=torch.uint8)
     run = entries[label](problem, data)
     resident = psutil.Process().memory_info().rss
-    while connection.recv():
-        start = time.perf_counter()
-        mean = run()
-        if DEVICE.type == "cuda":
-            torch.cuda.synchronize()
-        seconds = time.perf_counter() - start
+    while (least := connection.recv()) is not None:
+        start, calls = time.perf_counter(), 0
+        while not calls or time.perf_counter() - start < least:
+            mean, calls = run(), calls + 1
+            if DEVICE.type == "cuda":
+                torch.cuda.synchronize()
+        seconds = (time.perf_counter() - start) / calls
         mean = mean.cpu().numpy() if isinstance(mean, torch.Tensor) else np.asarray(mean)
         rmse = float(np.sqrt(np.square(mean - data.states).sum(-1).mean()))
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
@@ -128,35 +139,51 @@ def serve(contest, label, connection):
         connection.send((seconds, rmse, peak / 2**20))
 
 
+def start(contest, label):
+    """A new process, and the time of its first call."""
+    context = multiprocessing.get_context("spawn")
+    pipe, theirs = context.Pipe()
+    context.Process(target=serve, args=(contest, label, theirs)).start()
+    theirs.close()
+    return pipe, turn(pipe, 0)[0]
+
+
+def turn(pipe, least):
+    time.sleep(0.1)  # Lets the previous contestant's threads stop spinning.
+    pipe.send(least)
+    return pipe.recv()
+
+
 def hold(contest, repeats):
     problem, entries = CONTESTS[contest]
-    context, pipes, results = multiprocessing.get_context("spawn"), {}, {}
-    for round_ in range(repeats + 1):
-        if round_ == 1:
-            psutil.cpu_times_percent()
-        for label in entries:
-            if round_ == 0:
-                pipes[label], theirs = context.Pipe()
-                context.Process(target=serve, args=(contest, label, theirs)).start()
-                theirs.close()
-            time.sleep(0.2)  # Lets the previous contestant's threads stop spinning.
-            pipes[label].send(True)
-            results.setdefault(label, []).append(pipes[label].recv())
+    pipes, firsts = {}, {}
+    for label, entry in entries.items():
+        with tempfile.TemporaryDirectory() as cache:
+            os.environ["TORCHMBF_CACHE"] = os.environ["TORCHINDUCTOR_CACHE_DIR"] = cache
+            pipes[label], built = start(contest, label)
+            firsts[label] = [built]
+            if is_ours(entry) and os.listdir(cache):
+                pipe, cached = start(contest, label)
+                pipe.send(None)
+                firsts[label].append(cached)
+    psutil.cpu_times_percent()
+    turns = [[turn(pipe, TURN_SECONDS) for pipe in pipes.values()] for _ in range(repeats)]
     for pipe in pipes.values():
-        pipe.send(False)
+        pipe.send(None)
 
     stolen = getattr(psutil.cpu_times_percent(), "steal", 0.0)
     print(f"\n{contest}: {problem}; the host took {stolen:.0f}% of the CPU time")
-    print(" " * 32 + " median s           range  faster     RMSE  peak MiB  warm-up s")
+    print(" " * 28 + "median ms             range  faster     RMSE  peak MiB  build s  cached s")
     reference = None
-    for label, (first, *rest) in results.items():
-        times = [seconds for seconds, _, _ in rest]
+    for label, results in zip(entries, zip(*turns, strict=True), strict=True):
+        times = [1000 * seconds for seconds, _, _ in results]
         median = statistics.median(times)
         reference = reference or median
-        spread = f"{min(times):.3f}-{max(times):.3f}"
+        spread = f"{min(times):.1f}-{max(times):.1f}"
+        extra = "".join(f"{max(first - median / 1000, 0):9.1f}" for first in firsts[label])
         print(
-            f"{label:32}{median:9.3f}{spread:>16}{reference / median:8.2f}{rest[-1][1]:9.4f}"
-            f"{rest[-1][2]:10.0f}{max(first[0] - median, 0):11.1f}",
+            f"{label:28}{median:9.1f}{spread:>18}{reference / median:8.2f}{results[-1][1]:9.4f}"
+            f"{results[-1][2]:10.0f}{extra}",
             flush=True,
         )
 
@@ -164,18 +191,14 @@ def hold(contest, repeats):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("contests", nargs="*", help=f"any of {', '.join(CONTESTS)}; default all")
-    parser.add_argument("--repeats", type=int, default=9)
-    parser.add_argument("--cached", action="store_true", help="use torch's compile cache")
+    parser.add_argument("--repeats", type=int, default=7)
     arguments = parser.parse_args()
     if unknown := set(arguments.contests) - set(CONTESTS):
         parser.error(f"no contest named {', '.join(unknown)}")
     print(f"{DEVICE}, {torch.get_num_threads()} threads, torch {torch.__version__}, float32")
-    print("Warm-up is what the first call takes beyond the median: compiling, where there is any.")
-    with tempfile.TemporaryDirectory() as cache:
-        if not arguments.cached:
-            os.environ["TORCHINDUCTOR_CACHE_DIR"] = cache
-        for contest in arguments.contests or CONTESTS:
-            hold(contest, arguments.repeats)
+    print("Build and cached are what a process's first call takes beyond the median.")
+    for contest in arguments.contests or CONTESTS:
+        hold(contest, arguments.repeats)
 
 
 if __name__ == "__main__":

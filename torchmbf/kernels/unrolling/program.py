@@ -15,6 +15,7 @@ from torchmbf.kernels.unrolling.values import SHORT, Value
 
 # A parameter with more entries is read in loops, as the weights of a neural network are.
 _MOST_UNROLLED_PARAMETERS = 256
+_LONGEST_INPUT = 64
 # These can make something that is not finite from numbers that are.
 _RISKY = ("div", "sqrt", "log", "exp", "expm1", "pow", "asin", "acos", "acosh", "atanh", "lgamma")
 
@@ -182,7 +183,8 @@ class _Unrolling:
         return tuple((Axis(n),) if axis == loop else values.unrolled(n) for axis, n in pairs)
 
     def _input(self, role: str, ref: Ref, particles: set[int]) -> values.Layout:
-        looped = len(ref.shape) > 1 and ref.shape[1] in particles and 0 not in ref.shape
+        long = len(ref.shape) > 1 and (ref.shape[1] in particles or ref.shape[1] > _LONGEST_INPUT)
+        looped = long and 0 not in ref.shape
         port, layout = len(self._ports), self._port(role, ref, 1 if looped else None)
         axes, shape = tuple(values.loops_of(layout)), values.array_shape(layout)
         nodes = [
