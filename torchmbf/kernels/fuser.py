@@ -129,11 +129,11 @@ class Fuser(Unwatched):
         outcome: Plan | NotFusableError
         try:
             forward, backward = recorded = _recordings(step, carry, inputs, runs, snapshot)
-            known = {tensor.untyped_storage().data_ptr() for tensor in snapshot.tensors}
+            read = []
             for recording in [forward.recording] + ([backward.recording] if backward else []):
                 snapshot.watch_values(recording.baked)
-                found = [*recording.externs, *recording.per_run, *recording.shared]
-                snapshot.whole &= all(x.untyped_storage().data_ptr() in known for x in found)
+                read += [*recording.externs, *recording.per_run, *recording.shared]
+            snapshot.focus(read)
             outcome = Plan(step, recorded, snapshot, self._checked, self._tell)
             runs *= bool(forward.recording.per_run)
         except NotFusableError as error:

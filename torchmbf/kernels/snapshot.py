@@ -22,7 +22,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchmbf.kernels.recording.tape import DTYPES
 
@@ -75,11 +75,20 @@ class Snapshot:
         self._modules: list[types.ModuleType] = []
         self._objects: list[Any] = []
         self._walk(root)
+        self._used = self.tensors
         self._contents, self._forms = list(self._read()), self._read_forms()
         self._bytes = [array.tobytes() for array in self._arrays]
         self._restorers = [save() for save in self._savers]
         # While a storage is held, no other can take its address.
         self._storages = [tensor.untyped_storage() for tensor in self.tensors]
+
+    def focus(self, read: Iterable[Tensor]) -> None:
+        """Say which tensors the step reads. Of the others, only the place is watched."""
+        places = {tensor.untyped_storage().data_ptr() for tensor in read}
+        reached = [storage.data_ptr() for storage in self._storages]
+        self.whole &= places <= set(reached)
+        self._used = [x for x, place in zip(self.tensors, reached, strict=True) if place in places]
+        self._forms = self._read_forms()
 
     def watch_values(self, tensors: Iterable[Tensor]) -> None:
         """Also notice any change to the values of these."""
@@ -133,8 +142,8 @@ class Snapshot:
         return chain(*self._views, map(call, self._getters), map(type, self._objects))
 
     def _read_forms(self) -> list[Any]:
-        tensors = self.tensors
-        return [*map(Tensor.data_ptr, tensors), *map(Tensor.stride, tensors), *map(_FORM, tensors)]
+        used = self._used
+        return [*map(Tensor.data_ptr, self.tensors), *map(Tensor.stride, used), *map(_FORM, used)]
 
     def _walk(self, root: Any) -> None:
         seen: dict[int, Any] = {}
@@ -159,7 +168,7 @@ class Snapshot:
 
     def _visit(self, found: Any) -> Iterable[Any]:
         if isinstance(found, Tensor):
-            plain = found.layout == torch.strided and type(found) in (Tensor, torch.nn.Parameter)
+            plain = found.layout == torch.strided and type(found) in (Tensor, nn.Parameter)
             self.tensors += [found] * plain
             self.whole &= plain
             return self._container(vars(found)) if vars(found) else ()
@@ -185,7 +194,7 @@ class Snapshot:
 
     def _class(self, found: type) -> Iterable[Any]:
         package = _package(found.__module__)
-        if package in _TRUSTED and package != "torchmbf":
+        if package in _TRUSTED and not (package == "torchmbf" and issubclass(found, nn.Module)):
             return ()
         self._views.append(vars(found).values())
         kept = (types.FunctionType, *_PARTS)
