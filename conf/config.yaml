@@ -16,7 +16,7 @@ checkpoint: null # fitted values to load into the model
 seed: 0
 device: auto # CUDA where there is one; or cpu, cuda, cuda:1
 dtype: float32 # or float64
-compile: false
+compile: auto # fuse calls that are large enough; true for all, false for none
 smooth: false # estimate each state from the whole run: ekf, ukf and bootstrap_pf
 diagnostics: true # NEES, NIS, coverage and the Cramer-Rao bound
 repeats: 1 # how often the filter is timed

@@ -25,7 +25,7 @@ def draws(runs, dtype=torch.float64):
 
 def offspring(scheme, weights, runs=10_000):
     ancestors = SCHEMES[scheme](weights.expand(runs, -1), draws(runs, weights.dtype))
-    return torch.nn.functional.one_hot(ancestors, len(weights)).sum(1)
+    return torch.nn.functional.one_hot(ancestors.long(), len(weights)).sum(1)
 
 
 def resampled(values, weights, **options):

@@ -83,7 +83,7 @@ class Stream:
         )
 
     def step(
-        self, flat: list[Tensor], count: int, now: float, given: Arguments, keys: Tensor | None
+        self, flat: list[Tensor], count: int, now: Any, given: Arguments, keys: Tensor | None
     ) -> tuple[State, Estimate] | None:
         """What `Filter.step` returns, or `None` if it has to take the long way after all."""
         clock = array("d", (now, given.dt))

@@ -1,4 +1,4 @@
-"""From a recorded step to native code: record, unroll, schedule, emit, build. It knows no filter."""
+"""From a recorded step to native code: record, unroll, schedule, emit, build."""
 
 from torchmbf.kernels.errors import NotFusableError
 from torchmbf.kernels.fuser import Fuser, scan_once

@@ -16,6 +16,7 @@ from torchmbf.kernels.plan import Plan
 from torchmbf.kernels.recording import steps
 from torchmbf.kernels.recording.steps import Backward, Forward, UnsettledError
 from torchmbf.kernels.snapshot import Snapshot, Unwatched
+from torchmbf.kernels.unrolling.operations import KNOWN
 
 Report = dict[str, Tensor]
 # `partial(function, *owners, **settings)` with hashable settings. From what is carried and one step
@@ -170,7 +171,7 @@ def _recordings(
 ) -> tuple[Forward, Backward | None]:
     def attempt(record: Callable[..., Any], per_run: int | None) -> Any:
         try:
-            return record(step, carry, inputs, per_run)
+            return record(step, carry, inputs, per_run, KNOWN)
         except NotFusableError:
             raise
         except Exception as error:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -29,7 +29,7 @@ class Arguments(NamedTuple):
         """All of them in one list."""
         return [tensor for part in self for tensor in part]
 
-    def like(self, flat: Sequence[Tensor]) -> "Arguments":
+    def like(self, flat: Sequence[Any]) -> "Arguments":
         """Such a list, in parts as long as these."""
         given = iter(flat)
         return Arguments._make([next(given) for _ in part] for part in self)

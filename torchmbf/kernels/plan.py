@@ -164,7 +164,7 @@ def _sample(span: Span, given: Arguments) -> tuple[Span, Arguments]:
     with torch.enable_grad():
         inputs = [x[:, :steps] for x in inputs]
         parts = [[x[:runs] for x in part] for part in (carry, inputs, per_run)]
-    return Span(runs, steps, span.first), Arguments(*parts, shared)
+    return Span(runs, steps, span.first), Arguments._make([*parts, shared])
 
 
 class _Sequence(torch.autograd.Function):

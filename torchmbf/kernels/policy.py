@@ -30,6 +30,7 @@ class Size(NamedTuple):
 class _Plans(NamedTuple):
     allowed: bool = True
     repeats: int = 1
+    steps: int | None = None
     progress: Callable[[float], None] | None = None
 
 
@@ -41,7 +42,8 @@ def planning(**plans: Any) -> Any:
 
     Args:
         plans: `allowed=False` keeps them from being fused unasked. `repeats` is how often each
-            will be made, as in the epochs of a fit. `progress` is told now and then which share
+            will be made, as in the epochs of a fit. `steps` is the length of the call that a
+            short one warms up for. `progress` is told now and then which share
             of a long fused call is done.
     """
     return setting(_plans, _plans.get()._replace(**plans))
@@ -50,8 +52,9 @@ def planning(**plans: Any) -> Any:
 def repays(size: Size) -> bool:
     """Whether a call is fused without being asked. What is cached has no say in this."""
     plans = _plans.get()
-    work = size.steps * plans.repeats * (1 + size.runs * size.points / _POINTS)
-    large = size.device.type == "cpu" and size.steps >= _FEWEST_STEPS and work >= _LEAST_WORK
+    steps = plans.steps or size.steps
+    work = steps * plans.repeats * (1 + size.runs * size.points / _POINTS)
+    large = size.device.type == "cpu" and steps >= _FEWEST_STEPS and work >= _LEAST_WORK
     return large and plans.allowed and os.environ.get("TORCHMBF_FUSE") != "0"
 
 

@@ -1,4 +1,4 @@
-"""What a pass should give, by running its step in torch. It checks kernels, and stands in for them."""
+"""A pass in torch, which checks kernels and takes the gradients that they cannot."""
 
 from collections.abc import Callable, Sequence
 from functools import partial

@@ -13,6 +13,8 @@ from torchmbf.kernels.unrolling.program import reachable
 SERIAL = ("cumsum", "scatter", "project", "project_adjoint")
 # A compiler's time grows faster than a function's length.
 _LONGEST_STRAIGHT, _LONGEST_LOOP = 1000, 2500
+# Within this many nodes, independent chains take turns, so that the CPU can overlap them.
+_INTERLEAVED = 150
 
 Domain = tuple[Axis, ...]
 
@@ -124,7 +126,7 @@ def _earliest(
         if not waiting[node]:
             offer(node)
     while ready:
-        key, group, later = min(ready), [], []
+        key, group, later = min(ready), list[Node](), list[Node]()
         serial, straight = key[0] == 1, key[0] == 0
         while ready[key] and not (serial and group):
             group.append(node := ready[key].pop())
@@ -145,7 +147,17 @@ def _split(nodes: list[Node]) -> Iterator[Block]:
     if not domain:
         # Matrix code as it was written keeps fewer values alive than it does depth first.
         nodes = sorted(nodes, key=lambda n: n.args[0].serial if n.op == "store" else n.serial)
+    else:
+        starts = range(0, len(nodes), _INTERLEAVED)
+        nodes = [node for at in starts for node in _breadth_first(nodes[at : at + _INTERLEAVED])]
     pieces = math.ceil(len(nodes) / (_LONGEST_LOOP if domain else _LONGEST_STRAIGHT))
     size = math.ceil(len(nodes) / pieces)
     for start in range(0, len(nodes), size):
         yield Block(domain, nodes[start : start + size])
+
+
+def _breadth_first(nodes: list[Node]) -> list[Node]:
+    depths: dict[Node, int] = {}
+    for node in nodes:
+        depths[node] = 1 + max([depths.get(arg, 0) for arg in node.args], default=0)
+    return sorted(nodes, key=depths.__getitem__)

@@ -27,11 +27,13 @@ from torch import Tensor, nn
 from torchmbf.kernels.recording.tape import DTYPES
 
 # These packages keep no state that changes what their functions compute.
-_TRUSTED = frozenset(
-    "torch torchmbf numpy scipy math builtins abc collections contextlib dataclasses enum "
-    "functools itertools logging operator typing warnings".split()
-)
-_IMPURE_NAMES = frozenset("open input eval exec globals __import__ load loadtxt random".split())
+_TRUSTED = {
+    *("torch", "torchmbf", "numpy", "scipy", "math", "builtins", "abc", "collections", "enum"),
+    *("contextlib", "dataclasses", "functools", "itertools", "logging", "operator", "typing"),
+    "warnings",
+}
+_IMPURE_NAMES = {"open", "input", "eval", "exec", "globals", "load", "loadtxt", "random"}
+_IMMUTABLE_TYPE = 1 << 8
 _CONSTANTS = (
     *(type(None), type(...), int, float, complex, str, bytes, range, slice, Enum, PurePath),
     *(np.generic, np.dtype, np.ufunc, torch.dtype, torch.device, torch.layout, torch.Generator),
@@ -247,7 +249,9 @@ class Snapshot:
         return parts
 
     def _container(self, found: Any, keys: bool = True) -> list[Any]:
-        views = [found.values(), *[found.keys()] * keys] if isinstance(found, dict) else [found]
+        views: list[Any] = (
+            [found.values(), *[found.keys()] * keys] if isinstance(found, dict) else [found]
+        )
         if found:
             self._views += views
         else:
@@ -281,7 +285,8 @@ def _package(module: str | None) -> str:
 
 def _is_python_class(kind: type) -> bool:
     """Whether a class adds nothing to its instances that `vars` and its slots do not show."""
-    return kind is types.SimpleNamespace or "__module__" in vars(kind) and not kind.__flags__ & 256
+    written_in_python = "__module__" in vars(kind) and not kind.__flags__ & _IMMUTABLE_TYPE
+    return written_in_python or kind is types.SimpleNamespace
 
 
 def _contents(cell: types.CellType) -> Any:

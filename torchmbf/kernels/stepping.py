@@ -33,7 +33,8 @@ class Stepper:
         inputs: Sequence[Tensor],
         outputs: Sequence[Tensor],
     ) -> None:
-        assert isinstance(plan := entry.outcome, Plan)
+        plan = entry.outcome
+        assert isinstance(plan, Plan)
         recording = plan.forward.recording
         self._work, self._unchanged = plan.kernel.work, entry.snapshot.unchanged
         self._modes = (torch.is_grad_enabled(), torch.get_default_dtype())

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from torchmbf import kernels
 from torchmbf.data.batch import Batch, fields_of, filter_arguments
 from torchmbf.data.errors import DataError
 from torchmbf.execution.inputs import require_count
@@ -30,6 +31,8 @@ from torchmbf.training.values import learned_forms, learned_scalars
 # Shorter memories than Adam's usual ones: a fit takes tens of steps, over which the gradient of a
 # noise level falls by orders of magnitude.
 _BETAS = (0.5, 0.7)
+# What a fit without a limit is taken to last, in deciding whether to fuse its calls.
+_UNLIMITED_EPOCHS = 1000
 _LOGGED = ("loss", "log_likelihood", "rmse_position", "rmse", "mean_error", "failed_runs")
 
 
@@ -275,7 +278,9 @@ class FilterModule(LightningModule):
         generator = generator_for(self._seed, purpose, self.global_rank, *place)
         # The first warning gives the cause; later failures are only counted.
         silenced = warnings.catch_warnings(action="ignore", category=FilterWarning)
-        with silenced if self._has_warned else nullcontext():
+        epochs = self.trainer.max_epochs if self.trainer.state.fn == "fit" else 1
+        repeated = kernels.planning(repeats=epochs if epochs and epochs > 0 else _UNLIMITED_EPOCHS)
+        with repeated, silenced if self._has_warned else nullcontext():
             out = self(batch, generator)
         self._has_warned |= bool(out.failed.any())
         return out, LOSSES[self._loss](out, batch, self.filter.model)

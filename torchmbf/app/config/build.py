@@ -12,7 +12,7 @@ import torch
 from hydra.utils import get_object, instantiate
 from omegaconf import DictConfig, OmegaConf
 
-from torchmbf import data
+from torchmbf import data, kernels
 from torchmbf.app.cli.arguments import module_folders, parallel_job_number
 from torchmbf.data.height_map import read_height_map
 from torchmbf.execution.inputs import require_count
@@ -49,9 +49,10 @@ def job_context(cfg: DictConfig) -> Iterator[None]:
     device = choose_device(cfg)
     gpus = [device] if device.type == "cuda" else []
     added = [name for name in dict.fromkeys(map(str, module_folders())) if name not in sys.path]
+    fusing = kernels.planning(allowed=_compiling(cfg) is not False)
     sys.path += added
     try:
-        with torch.random.fork_rng(gpus, device_type="cuda"):
+        with fusing, torch.random.fork_rng(gpus, device_type="cuda"):
             for gpu in gpus:
                 with torch.cuda.device(gpu):
                     torch.cuda.manual_seed(require_count("seed", cfg.seed, least=0))
@@ -83,11 +84,11 @@ def build_model(cfg: DictConfig, *, load: bool = True) -> Model:
 
 
 def build_filter(cfg: DictConfig, model: Model) -> Filter:
-    """The filter for `model`, compiled if `compile` is set."""
+    """The filter for `model`, compiled if `compile` is true."""
     built = _constructor(cfg, "filter", optional="num_particles")(model)
     if not isinstance(built, Filter):
         raise TypeError(f"filter._target_ must make a torchmbf.Filter, not {type(built).__name__}")
-    return built.compile() if flag(cfg, "compile") else built
+    return built.compile() if _compiling(cfg) is True else built
 
 
 def is_table(cfg: DictConfig) -> bool:
@@ -119,6 +120,12 @@ def flag(cfg: DictConfig, key: str) -> bool:
     if cfg[key] not in (True, False):
         raise ValueError(f"{key} must be true or false; got {cfg[key]!r}")
     return bool(cfg[key])
+
+
+def _compiling(cfg: DictConfig) -> bool | None:
+    if cfg.compile not in (True, False, "auto"):
+        raise ValueError(f"compile must be auto, true or false; got {cfg.compile!r}")
+    return None if cfg.compile == "auto" else bool(cfg.compile)
 
 
 def _constructor(cfg: DictConfig, group: str, optional: str) -> partial[Any]:

@@ -3,10 +3,12 @@
 import time
 import warnings
 from collections.abc import Iterable, Iterator
+from functools import partial
 
 import torch
 from tqdm import tqdm
 
+from torchmbf import kernels
 from torchmbf.app.evaluation import sizing
 from torchmbf.app.evaluation.draws import ChunkGenerator
 from torchmbf.data.batch import Batch, filter_arguments, join_runs, slice_batch, to_device
@@ -15,6 +17,7 @@ from torchmbf.filters.failures import FilterWarning
 from torchmbf.filters.results import Result
 
 _WARM_UP_STEPS = 4
+_BAR = "{l_bar}{bar}| {n:.0f}/{total} runs [{elapsed}<{remaining}]"
 
 
 class Runner:
@@ -29,7 +32,7 @@ class Runner:
     ) -> None:
         self._solve = filter.smooth if smooth else filter
         self._device = filter.model.initial_mean.device
-        self._compiled = filter.is_compiled
+        self._compiled = filter.is_compiled and self._device.type != "cpu"
         self._keep, self._seed = tuple(keep), seed
         self._warmed: set[int] = set()
         self._runs = 0
@@ -39,14 +42,15 @@ class Runner:
         """Each chunk with its result. If memory runs out, the chunk size is halved."""
         self._runs, done, source = runs, 0, iter(blocks)
         waiting: list[Batch] = []
-        with tqdm(total=runs, unit="run", leave=False, delay=1, disable=None) as progress:
+        with tqdm(total=runs, bar_format=_BAR, leave=False, delay=1, disable=None) as progress:
             while done < runs:
                 size = min(chunk, runs - done)
                 while sum(len(block.observations) for block in waiting) < size:
                     waiting.append(next(source))
                 waiting = [join_runs(waiting)]
                 batch = to_device(slice_batch(waiting[0], slice(size)), self._device)
-                result = self._attempt(batch, done)
+                with kernels.planning(progress=partial(_show, progress, done, size)):
+                    result = self._attempt(batch, done)
                 if result is None:
                     chunk = size // 2
                     sizing.announce(chunk)
@@ -54,7 +58,7 @@ class Runner:
                 yield batch, result
                 del result
                 waiting, done = [slice_batch(waiting[0], slice(size, None))], done + size
-                progress.update(size)
+                progress.update(done - progress.n)
 
     def _attempt(self, batch: Batch, first_run: int) -> Result | None:
         try:
@@ -82,9 +86,9 @@ class Runner:
     def _warm_up(self, batch: Batch) -> None:
         if len(batch.observations) in self._warmed:
             return
-        # A compiled filter warms up on the whole chunk, so that the timed call compiles nothing.
+        # The timed call must compile nothing. `torch.compile` has to see missing values for that.
         opening = batch if self._compiled else slice_batch(batch, steps=_WARM_UP_STEPS)
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), kernels.planning(steps=batch.observations.shape[1]):
             warnings.simplefilter("ignore", FilterWarning)
             self._call(opening, 0)
         self._warmed.add(len(batch.observations))
@@ -99,3 +103,8 @@ class Runner:
         if self._device.type != "cpu":
             torch.accelerator.synchronize(self._device)
         return time.perf_counter()
+
+
+def _show(progress: tqdm, done: int, size: int, share: float) -> None:
+    """Move the bar within a chunk. It never moves back, as it would for a second repeat."""
+    progress.update(max(done + size * share - progress.n, 0))

@@ -73,6 +73,11 @@ class _Writer:
     def _spread(self, text: str, dtype: str) -> str:
         return f"ALL({dtype},{text})" if self._vector else text
 
+    def _broadcast(self, dtype: str, address: str) -> str:
+        if self._vector and self._target.size(dtype) > self._target.size("mask"):
+            return f"(v{dtype})all_wide({address})"
+        return self._spread(f"*({dtype}*)({address})", dtype)
+
     def _value(self, node: Node) -> str:
         if node.op == "const":
             return self._spread(literal(node.detail, node.dtype), node.dtype)
@@ -110,9 +115,10 @@ class _Writer:
         return f"{form[0] * scale}{''.join(terms)}"
 
     def _index(self, form: Form, dtype: str) -> str:
-        start = self._spread(f"({dtype})({self._sum(form)})", dtype)
-        slope = form[1].get(self._along) if self._along else None
-        return f"{start}+IOTA({dtype})*{slope}" if slope else start
+        text = self._spread(f"(i32)({self._sum(form)})", "i32")
+        if self._along and (slope := form[1].get(self._along)):
+            text += f"+IOTA(i32)*{slope}"
+        return f"CONVERT({text},v{dtype})" if self._vector else text
 
     def _address(self, dtype: str, buffer: Buffer, form: Form) -> str:
         scale = self._target.size(dtype) * buffer.lanes
@@ -130,8 +136,8 @@ class _Writer:
         if buffer.lanes > 1 or slope == 1:
             return f"*(v{dtype}*)({self._address(dtype, buffer, form)})"
         if not slope:
-            return self._spread(f"*({dtype}*)({self._address(dtype, buffer, form)})", dtype)
-        index = f"clamp_v({self._index(form, 'i32')},{buffer.count})"
+            return self._broadcast(dtype, self._address(dtype, buffer, form))
+        index = f"clamp_v({self._index(form, 'i32')},{buffer.entries})"
         return self._fetch(dtype, f"{buffer.base}+{buffer.offset}", index)
 
     def _fetch(self, dtype: str, base: str, index: str) -> str:
@@ -153,7 +159,7 @@ class _Writer:
     def _fill(self, node: Node, value: str) -> None:
         buffer = self._memory[node]
         array = f"(({node.dtype}*)(w+{buffer.offset}))"
-        self._first.append(f"FILL({array},{buffer.count * buffer.lanes},{value});")
+        self._first.append(f"FILL({array},{buffer.entries * buffer.lanes},{value});")
 
     def _reduce(self, node: Node) -> None:
         kind, dtype, axis = node.op, node.dtype, node.detail[0]

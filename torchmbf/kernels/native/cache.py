@@ -85,5 +85,10 @@ def _temporary(wanted: Path, reason: str | None) -> Path:
         "Kernels are not kept in %s (%s). Set TORCHMBF_CACHE to keep them.", wanted, reason
     )
     path, owner = tempfile.mkdtemp(prefix="torchmbf-"), os.getpid()
-    atexit.register(lambda: os.getpid() == owner and shutil.rmtree(path, ignore_errors=True))
+
+    @atexit.register
+    def remove() -> None:
+        if os.getpid() == owner:  # A forked child leaves it to its parent.
+            shutil.rmtree(path, ignore_errors=True)
+
     return Path(path)

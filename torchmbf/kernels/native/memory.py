@@ -32,7 +32,7 @@ class Buffer(NamedTuple):
     base: str
     offset: int
     strides: tuple[int, ...]
-    count: int
+    entries: int
     lanes: int
 
 

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-Axes = Sequence[int] | None
+Axes = list[int] | None
 
 
 @cache
@@ -43,7 +43,7 @@ def _log_softmax(x: Tensor, axis: int, _: bool) -> Tensor:
     return shifted - shifted.exp().sum(axis, True).log()
 
 
-def _logsumexp(x: Tensor, axes: Sequence[int], keep: bool) -> Tensor:
+def _logsumexp(x: Tensor, axes: list[int], keep: bool) -> Tensor:
     peak = x.amax(axes, True)
     peak = peak.masked_fill(peak.isinf(), 0)
     return ((x - peak).exp().sum(axes, True).log() + peak).sum(axes, keep)

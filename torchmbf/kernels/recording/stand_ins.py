@@ -72,9 +72,9 @@ class StandIns(Replacing):
         result = super().__torch_function__(func, types, args, kwargs)
         # A view of one of the model's tensors is not itself the model's.
         for part in result if isinstance(result, list | tuple) else [result]:
-            if isinstance(part, Tensor) and (part.requires_grad or self._runs):
-                if not self._recorder.owns(part):
-                    self._replaced.setdefault(id(part), part)
+            suspect = isinstance(part, Tensor) and (part.requires_grad or self._runs)
+            if suspect and not self._recorder.owns(part):
+                self._replaced.setdefault(id(part), part)
         return result
 
     def _replace(self, given: Tensor) -> Tensor:

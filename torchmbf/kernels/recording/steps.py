@@ -12,7 +12,6 @@ from torchmbf.kernels.errors import NotFusableError
 from torchmbf.kernels.recording.recorder import Recorder
 from torchmbf.kernels.recording.stand_ins import StandIns
 from torchmbf.kernels.recording.tape import Ref, Routine
-from torchmbf.kernels.unrolling.operations import KNOWN
 
 # From what is carried and the step's inputs, to what is carried on and the step's outputs.
 Step = Callable[[Sequence[Tensor], Sequence[Tensor]], tuple[list[Tensor], list[Tensor]]]
@@ -62,10 +61,14 @@ class Backward(NamedTuple):
 
 
 def record(
-    step: Step, carry: Sequence[Tensor], inputs: Sequence[Tensor], runs: int | None
+    step: Step,
+    carry: Sequence[Tensor],
+    inputs: Sequence[Tensor],
+    runs: int | None,
+    known: frozenset[str],
 ) -> Forward:
-    """Record a step on its first run. For `runs`, see `StandIns`."""
-    with _session(runs, False) as session:
+    """Record a step on its first run. For `runs` see `StandIns`, and for `known` see `Recorder`."""
+    with _session(runs, known, False) as session:
         (given, states), (fed, feeds) = session.given(carry), session.given(inputs)
         following, outputs = session.call(step, given, fed)
         if any(tensor.shape[:1] != (1,) for tensor in following + outputs):
@@ -79,12 +82,16 @@ def record(
 
 
 def record_backward(
-    step: Step, carry: Sequence[Tensor], inputs: Sequence[Tensor], runs: int | None
+    step: Step,
+    carry: Sequence[Tensor],
+    inputs: Sequence[Tensor],
+    runs: int | None,
+    known: frozenset[str],
 ) -> Backward | None:
     """Record a step and its gradients, or return `None` if nothing needs one."""
     needed = [tensor.requires_grad for tensor in carry]
     while True:
-        with _session(runs, True) as session:
+        with _session(runs, known, True) as session:
             given, states = session.given(carry, needed)
             fed, feeds = session.given(inputs, [tensor.requires_grad for tensor in inputs])
             following, outputs = session.call(step, given, fed)
@@ -96,8 +103,8 @@ def record_backward(
 
 
 class _Session:
-    def __init__(self, runs: int | None, gradients: bool) -> None:
-        self.recorder = Recorder(KNOWN)
+    def __init__(self, runs: int | None, known: frozenset[str], gradients: bool) -> None:
+        self.recorder = Recorder(known)
         self.stand_ins = StandIns(self.recorder, runs, gradients)
 
     def given(
@@ -137,8 +144,8 @@ class _Session:
 
 
 @contextmanager
-def _session(runs: int | None, gradients: bool) -> Iterator[_Session]:
-    session = _Session(runs, gradients)
+def _session(runs: int | None, known: frozenset[str], gradients: bool) -> Iterator[_Session]:
+    session = _Session(runs, known, gradients)
     recorder = session.recorder
     # Hooks on saved tensors and the detection of anomalies would add operations of their own.
     plain = torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda tensor: tensor)
@@ -159,7 +166,8 @@ def _pull_back(
     feeds: tuple[Ref, ...],
 ) -> Backward | None:
     (carry, inputs), (following, outputs), recorder = arguments, results, session.recorder
-    parameters = [entry[1] for entry in (*session.stand_ins.per_run, *session.stand_ins.shared)]
+    parameters = [stand_in for _, stand_in, _ in session.stand_ins.per_run]
+    parameters += [alias for _, alias in session.stand_ins.shared]
     carried, reported = _needing(carry), _needing(outputs)
     ends = [following[place] for place in carried] + [outputs[place] for place in reported]
     pulls, pull_refs = session.given(ends)

@@ -182,7 +182,7 @@ def _triangle(lower: bool, value: Value, diagonal: int) -> Value:
 
 def _search(boundaries: Value, points: Value, _: bool, right: bool, *rest: Any) -> Value:
     """`torch.searchsorted`, as a binary search with a fixed number of steps."""
-    if len(rest) > 1 and rest[1] is not None or not isinstance(points, Value):
+    if (len(rest) > 1 and rest[1] is not None) or not isinstance(points, Value):
         raise NotFusableError("searchsorted is known only for tensors and with no sorter")
     right, size = right or "right" in rest[:1], boundaries.shape[-1]
 

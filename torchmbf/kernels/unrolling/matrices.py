@@ -57,7 +57,7 @@ def _cholesky(matrix: Value, upper: bool, check: bool) -> tuple[Value, Value]:
     (nodes,), batch = _as_matrices(matrix)
     nodes = nodes.swapaxes(-1, -2) if upper else nodes
     lower = np.full(nodes.shape, nodes.flat[0].like(0), dtype=object)
-    info = np.full(nodes.shape[:-2], matrix.graph.const(0, "i32"), dtype=object)
+    info: Any = np.full(nodes.shape[:-2], matrix.graph.const(0, "i32"), dtype=object)
     for place in np.ndindex(info.shape):
         cov, factor = nodes[place], lower[place]
         for column in range(size):

@@ -46,6 +46,12 @@ VECTOR(mask);
 #define PICK_mask(chosen, a, b) PICK(vmask, vmask, chosen, a, b)
 #define PICK_real(chosen, a, b) PICK(vreal, vmask, chosen, a, b)
 
+/* ALL, for numbers twice as wide as a lane. gcc would pass those through memory, and stall. */
+INLINE vu64 all_wide(const char *address) {
+    u64 bits = *(const u64 *)address;
+    return CONVERT(ALL(u32, (u32)(bits >> 32)), vu64) << 32 | CONVERT(ALL(u32, (u32)bits), vu64);
+}
+
 /* An index that is out of range, as past a loop's end or in a failed run, is brought into it. */
 INLINE i32 clamp(i32 index, i32 size) { return index < 0 ? 0 : index < size ? index : size - 1; }
 
