@@ -1,0 +1,159 @@
+"""The calls that take one measurement at a time."""
+
+from collections.abc import Iterable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmbf.execution import failures
+from torchmbf.execution.history import Report
+from torchmbf.execution.inputs import (
+    Inputs,
+    check_keep,
+    check_moment,
+    check_observation,
+    check_prior,
+    contradiction,
+    is_single,
+)
+from torchmbf.execution.settings import is_traced, own_settings
+from torchmbf.filters.core import KEPT, FilterCore
+from torchmbf.filters.results import Estimate, State, fields
+from torchmbf.filters.streaming import Arguments, QuickState, Stream, is_checked
+from torchmbf.models.devices import clock_device
+from torchmbf.models.step import Timeline, convert, require_shape
+
+
+class FirstState(State):
+    """A state that has not been stepped, whose tensors may not have their lasting shapes yet."""
+
+    __slots__ = ()
+
+
+class OnlineCalls(FilterCore):
+    """The part of `Filter` that streams."""
+
+    def init(
+        self,
+        batch_size: int,
+        *,
+        initial_mean: Tensor | None = None,
+        generator: torch.Generator | None = None,
+    ) -> State:
+        """The state before the first measurement, for streaming with `step`."""
+        if batch_size < 1:
+            raise ValueError(f"batch_size must be at least 1; got {batch_size}")
+        self._probe_without_inputs()
+        mean = check_prior(self.model, initial_mean, batch_size)
+        with own_settings(self.model):
+            belief = self._first_belief(mean, self._keys((batch_size,), generator))
+        return FirstState(
+            belief,
+            mean.new_zeros((), dtype=torch.int64),
+            torch.zeros(1, 1, 1, dtype=torch.float64, device=clock_device(mean)),
+            mean.new_zeros(batch_size, dtype=torch.bool),
+        )
+
+    def step(
+        self,
+        state: State,
+        observation: Tensor,
+        *,
+        time: float | Tensor | None = None,
+        dt: float | Tensor | None = None,
+        control: Tensor | None = None,
+        generator: torch.Generator | None = None,
+        keep: Iterable[str] = KEPT,
+    ) -> tuple[State, Estimate]:
+        """Take in one measurement and move on to the next step.
+
+        The first step checks the model. After it nothing is read back from a GPU, so a failed run
+        is only marked, without a warning.
+
+        Args:
+            state: From `init` or the previous `step`.
+            observation: `[B, P]`.
+            time: This measurement's time, a number or `[B]`; by default the sum of earlier `dt`.
+            dt: The time until the next measurement, a number or `[B]`; by default the model's.
+            control: `[B, U]`, which drives the move to the next step.
+            generator: The source of randomness; by default torch's global one.
+            keep: As for a whole sequence.
+        """
+        given, keys = (
+            Arguments(observation, time, self.model.dt if dt is None else dt, control, keep),
+            None,
+        )
+        if type(state) is QuickState and state.ticket is not None:
+            stream, flat, count, due = state.ticket
+            if stream.fits(self, given, count, due):
+                if self.is_random or generator is not None:
+                    keys = self._keys((len(observation),), generator)
+                if taken := stream.step(flat, count, due if time is None else time, given, keys):
+                    return taken
+        return self._step(state, given, generator, keys)
+
+    def _step(
+        self, state: State, given: Arguments, generator: torch.Generator | None, keys: Tensor | None
+    ) -> tuple[State, Estimate]:
+        if not isinstance(state, State):
+            raise TypeError(f"state must come from init or step; got {type(state).__name__}")
+        like, runs, time = self.model.initial_mean, len(state.failed), given.time
+        measured, control = check_observation(self.model, given.observation, runs), None
+        now = state.time if time is None else check_moment("time", time, like, runs)
+        interval = check_moment("dt", given.dt, like, runs)
+        if given.control is not None:
+            control = convert("control", given.control, like)
+            require_shape("control", control, {"runs": runs, "inputs": None})
+            control = control[:, None]
+        first, plain = isinstance(state, FirstState), not is_traced()
+        if time is not None and plain and now.is_cpu and not first:
+            failures.warn_once(self, "intervals", contradiction(time, now, state.time, interval))
+        # In torch, a step is shorter if it knows that nothing is missing.
+        on_host, moment = plain and like.is_cpu, (state.count[None], now, interval, control)
+        complete = on_host and not self._engine.forced and not measured.isnan().any()
+        with own_settings(self.model):
+            if (first and plain) or self.structure is None:
+                self._probe(self._one_step(measured, moment, None))
+            advance = partial(self._advance_state, keep=check_keep(given.keep), complete=complete)
+            keys = self._keys((runs,), generator) if keys is None else keys
+            carry, inputs = (
+                (state.belief, moment[0], state.time, state.failed),
+                (measured, keys, *moment[1:]),
+            )
+            (belief, count, due, failed), report, fused = self._engine.step(
+                advance, carry, inputs, first
+            )
+            if on_host and is_checked(int(state.count)):
+                history = {name: x[:, None] for name, x in report.items()}
+                self._check_precision(self._one_step(measured, moment, time), history)
+        state = State(belief, count[0], due[: max(len(now), len(interval))], failed)
+        if fused and (stepper := self._engine.stepper(tuple(state), inputs, report)):
+            pattern = given._replace(
+                observation=measured, control=None if control is None else control[:, 0]
+            )
+            state = Stream(self, stepper, pattern, state, report).admit(state)
+        return state, Estimate(failed=failed, **fields(report))
+
+    def _advance_state(
+        self, state: tuple[Any, ...], inputs: tuple[Any, ...], keep: tuple[str, ...], complete: bool
+    ) -> tuple[Any, Report]:
+        """A streamed step, which also counts, keeps the time in float64 and marks failed runs."""
+        (belief, count, _, failed), (values, keys, now, interval, control) = state, inputs
+        moment = (count, _as(now, values), _as(interval, values), control)
+        belief, report = self._advance(belief, (values, keys, *moment), keep, complete)
+        failed = failed | failures.broken(report)
+        return (belief, count + 1, now + interval, failed), failures.blank(report, failed)
+
+    def _one_step(self, measured: Tensor, moment: tuple[Any, ...], time: Any) -> Inputs:
+        """A streamed step as a call of length 1."""
+        moment = (moment[0], _as(moment[1], measured), _as(moment[2], measured), moment[3])
+        timeline = Timeline._make(None if field is None else field[:, None] for field in moment)
+        mean = self.model.initial_mean.expand(len(measured), -1)
+        return Inputs(measured[:, None], False, timeline, None, mean, is_single(time))
+
+
+def _as(moment: Tensor, like: Tensor) -> Tensor:
+    """A float64 time in the model's type, on a device that may have no float64."""
+    return moment.to(like.dtype) if like.is_cpu else moment.to(like.dtype).to(like.device)
