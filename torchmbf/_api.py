@@ -7,7 +7,7 @@ from torchmbf.filters.driver import Filter
 from torchmbf.filters.failures import FilterWarning
 from torchmbf.filters.kalman import EKF, UKF
 from torchmbf.filters.rbpf import RBPF
-from torchmbf.filters.results import Belief, Estimate, Result, State
+from torchmbf.filters.results import Belief, Estimate, Forecast, Result, State
 from torchmbf.messages.resampling import Resampler
 from torchmbf.models.model import Model
 from torchmbf.models.simulation import Simulation
@@ -33,6 +33,7 @@ __all__ = [
     "Estimate",
     "Filter",
     "FilterWarning",
+    "Forecast",
     "Model",
     "Network",
     "Resampler",

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchmbf import linalg as la
 from torchmbf.execution.settings import is_traced
 from torchmbf.models.calling import call
+from torchmbf.models.covariance import check_covariance
 from torchmbf.models.devices import clock_device, has_float64, require_working_type
 from torchmbf.models.model import Model
 from torchmbf.models.step import (
@@ -24,7 +25,7 @@ from torchmbf.models.step import (
     require_shape,
 )
 
-HISTORIES = ("cov", "nodes", "particles", "nis")
+HISTORIES = ("cov", "nodes", "particles", "nis", "predicted", "innovation")
 # The fraction of an interval by which a streamed time may miss the predicted one.
 JITTER = 0.1
 
@@ -32,7 +33,8 @@ JITTER = 0.1
 class Inputs(NamedTuple):
     """A checked call. `observations` are `[B, T, P]` and `initial_mean` is `[B, D]`.
 
-    `rounded_times` says that the times were given in float32.
+    `rounded_times` says that the times were given in float32. `initial_root` is a square-root
+    factor `[B, 1, D, D]` of each run's prior covariance, if the call gave one.
     """
 
     observations: Tensor
@@ -41,6 +43,7 @@ class Inputs(NamedTuple):
     lengths: Tensor | None
     initial_mean: Tensor
     rounded_times: bool = False
+    initial_root: Tensor | None = None
 
     def of_runs(self, runs: Tensor) -> "Inputs":
         """The same call on the chosen runs."""
@@ -49,6 +52,7 @@ class Inputs(NamedTuple):
             timeline=self.timeline.of_runs(runs),
             lengths=None if self.lengths is None else self.lengths[runs],
             initial_mean=self.initial_mean[runs],
+            initial_root=None if self.initial_root is None else self.initial_root[runs],
         )
 
     def step_at(self, index: int) -> Step:
@@ -97,10 +101,8 @@ def require_count(name: str, value: int, least: int = 1) -> int:
     return int(value)
 
 
-def check_sequence(
-    model: Model, observations: Any, times: Any, controls: Any, lengths: Any, initial_mean: Any
-) -> Inputs:
-    """Check the arguments of a whole-sequence call."""
+def check_measurements(model: Model, observations: Any, lengths: Any) -> tuple[Tensor, Any]:
+    """The observations with NaN past each run's length, and the lengths on the clock's device."""
     require_supported(model)
     like = model.initial_mean
     observations = convert("observations", observations, like)
@@ -117,6 +119,21 @@ def check_sequence(
         lengths = lengths.long()
         padding = torch.arange(steps, device=lengths.device) >= lengths[:, None]
         observations = observations.masked_fill(padding[..., None].to(like.device), torch.nan)
+    return observations, lengths
+
+
+def check_sequence(
+    model: Model,
+    observations: Any,
+    times: Any = None,
+    controls: Any = None,
+    lengths: Any = None,
+    initial_mean: Any = None,
+    initial_cov: Any = None,
+) -> Inputs:
+    """Check the arguments of a whole-sequence call."""
+    observations, lengths = check_measurements(model, observations, lengths)
+    like, (runs, steps) = model.initial_mean, observations.shape[:2]
     complete = not like.is_meta and bool(observations.sum().isfinite())
     if not complete:
         problem = f"is infinite in {like.dtype}; NaN marks a missing measurement"
@@ -124,7 +141,8 @@ def check_sequence(
     timeline = make_timeline(like, model.dt, (runs, steps), times, controls, lengths)
     mean = check_prior(model, initial_mean, runs)
     lengths = None if lengths is None else lengths.to(like.device)
-    inputs = Inputs(observations, complete, timeline, lengths, mean, is_single(times))
+    root = check_prior_cov(model, initial_cov, runs)
+    inputs = Inputs(observations, complete, timeline, lengths, mean, is_single(times), root)
     if not (complete or model.has_gaussian_noise):
         _refuse_partial(model, inputs)
     return inputs
@@ -138,6 +156,17 @@ def check_prior(model: Model, initial_mean: Any, runs: int) -> Tensor:
     require_shape("initial_mean", initial_mean, {"runs": runs, "states": model.state_size})
     refuse(~initial_mean.isfinite(), "initial_mean", "is not finite")
     return initial_mean
+
+
+def check_prior_cov(model: Model, initial_cov: Any, runs: int) -> Tensor | None:
+    """A square-root factor `[B, 1, D, D]` of each run's prior covariance, if one is given."""
+    if initial_cov is None:
+        return None
+    cov, size = convert("initial_cov", initial_cov, model.initial_mean), model.state_size
+    require_shape("initial_cov", cov, {"runs": runs, "rows": size, "columns": size})
+    if not is_traced():
+        check_covariance("initial_cov", cov)
+    return la.cholesky(((cov + cov.mT) / 2)[:, None], unroll=True)
 
 
 def check_observation(model: Model, observation: Any, runs: int) -> Tensor:

@@ -15,7 +15,7 @@ from torchmbf.models.calling import call
 from torchmbf.models.dependence import reads
 from torchmbf.models.equations import overrides
 from torchmbf.models.model import Model
-from torchmbf.models.noise import observation_root, process_root
+from torchmbf.models.noise import observation_root, prior_root, process_root
 from torchmbf.models.step import Step
 
 _SAMPLED_STEPS = 8
@@ -96,7 +96,8 @@ def coarse_values(model: Model, inputs: Inputs, history: Report, gain: float) ->
             message += f". Sigma points this close magnify rounding {gain:.2g} times: raise alpha"
         return message
 
-    prior = model.covariance_root("initial_cov").square().sum(-1).sqrt()
+    root = prior_root(model) if inputs.initial_root is None else inputs.initial_root
+    prior = root.square().sum(-1).sqrt()
     if not (_PRIOR_WEIGHT * prior > threshold * std).any():
         return None
     # An uncertainty that shrinks slowly does no harm, so it is the first steps that count.
@@ -105,10 +106,12 @@ def coarse_values(model: Model, inputs: Inputs, history: Report, gain: float) ->
     vague = (_PRIOR_WEIGHT * prior > threshold * early).nonzero().tolist()
     if not vague:
         return None
-    index = vague[0][2]
+    run, _, index = vague[0]
+    widest = prior[min(run, len(prior) - 1), 0, index]
+    left = early.expand(len(mean), -1, -1)[tuple(vague[0])]
     return (
         f"{_name(mean)} cannot narrow state entry {model.state_names[index]} from a prior standard "
-        f"deviation of {prior[index]:.2g} to {early[tuple(vague[0])]:.2g}, so covariances may be "
+        f"deviation of {widest:.2g} to {left:.2g}, so covariances may be "
         f"wrong; {_widen(mean)}give it a smaller initial_cov"
     )
 

@@ -17,11 +17,13 @@ from torchmbf.execution.inputs import (
 from torchmbf.execution.key_source import KeySource
 from torchmbf.execution.settings import is_traced, own_settings
 from torchmbf.filters.context import Context, checked_step
+from torchmbf.filters.expectations import describe_moments, describe_residual, expected_by_particles
 from torchmbf.filters.pickles import upgraded
 from torchmbf.linalg import Entries
 from torchmbf.messages.angles import wrap
 from torchmbf.messages.draws import Draws, check_generator, draw_keys
 from torchmbf.messages.gaussian import Gaussian, Observation
+from torchmbf.messages.particles import Particles, fit_gaussian
 from torchmbf.models.contract import check_contract
 from torchmbf.models.factors import factors
 from torchmbf.models.model import Model
@@ -105,6 +107,10 @@ class FilterCore(nn.Module):
         self, belief: Any, inputs: tuple[Any, ...], keep: tuple[str, ...], complete: bool
     ) -> tuple[Any, Report]:
         """One step, as a function of tensors alone. `complete` says that nothing is missing."""
+        context = self._context(inputs, keep, complete)
+        return self._recurse(belief, context)
+
+    def _context(self, inputs: tuple[Any, ...], keep: tuple[str, ...], complete: bool) -> Context:
         values, keys, *moment = inputs
         value, seen = la.arrange(values[:, None]), None
         if not complete:
@@ -112,12 +118,48 @@ class FilterCore(nn.Module):
             value, seen = torch.where(measured, value, 0), measured.to(value.dtype)
         observation = Observation(value, seen, self.model.observation_angles)
         both = factors(self.model, as_step(*moment), self.structure or Structure(), seen)
-        context = Context(*both, observation, Draws(keys, value.dtype), keep)
-        belief, report = checked_step(type(self).__name__, self.recurse(belief, context), context)
-        return belief, report | {"mean": wrap(report["mean"], self.model.state_angles)}
+        return Context(*both, observation, Draws(keys, value.dtype), keep)
 
-    def _first_belief(self, mean: Tensor, keys: Tensor) -> Any:
-        prior = Gaussian(la.arrange(mean[:, None]), prior_root(self.model))
+    def _recurse(self, predicted: Any, context: Context) -> tuple[Any, Report]:
+        """`recurse`, with the results that every filter derives in the same way."""
+        name, angles = type(self).__name__, self.model.state_angles
+        following, report = checked_step(name, self.recurse(predicted, context), context)
+        report["mean"] = wrap(report["mean"], angles)
+        if "predicted" in context.keep:
+            report |= describe_moments("predicted", self._moments(predicted, context), angles)
+        if "innovation" in context.keep:
+            report |= describe_residual(self._expect(predicted, context), context.observation)
+        return following, report
+
+    def _moments(self, predicted: Any, context: Context) -> Gaussian:
+        """The mean and covariance of the state under a prediction."""
+        if isinstance(predicted, Particles):
+            return fit_gaussian(predicted, self.model.state_angles)
+        return self._require_gaussian(predicted)
+
+    def _expect(self, predicted: Any, context: Context) -> Gaussian:
+        """The same of the measurement. It leaves the step's random numbers as they are."""
+        draws = Draws(context.draws.keys, context.draws.dtype)
+        return self._expected(predicted, context._replace(draws=draws))
+
+    def _expected(self, predicted: Any, context: Context) -> Gaussian:
+        if isinstance(predicted, Particles):
+            return expected_by_particles(predicted, context)
+        mean, root = self._require_gaussian(predicted)
+        return context.measurement.linearize(mean).predict(root).marginal()
+
+    def _require_gaussian(self, belief: Any) -> Gaussian:
+        if not isinstance(belief, Gaussian):
+            raise TypeError(
+                f"predicted moments, innovations and forecasts need a belief that is a Gaussian "
+                f"or Particles, but that of {type(self).__name__} is a {type(belief).__name__}"
+            )
+        return belief
+
+    def _first_belief(self, mean: Tensor, root: Tensor | None, keys: Tensor) -> Any:
+        prior = Gaussian(
+            la.arrange(mean[:, None]), prior_root(self.model) if root is None else root
+        )
         return self.start(prior, Draws(keys, mean.dtype))
 
     def _keys(self, shape: tuple[int, ...], generator: torch.Generator | None) -> Tensor:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,12 +13,15 @@ from torchmbf.execution.inputs import (
     Inputs,
     check_keep,
     check_sequence,
+    require_count,
 )
 from torchmbf.execution.keys import Keys
 from torchmbf.execution.settings import own_settings
+from torchmbf.filters import forecasting
 from torchmbf.filters.core import KEPT
+from torchmbf.filters.expectations import describe_moments
 from torchmbf.filters.online import FirstState, OnlineCalls
-from torchmbf.filters.results import Result, fields
+from torchmbf.filters.results import Forecast, Result, fields
 from torchmbf.kernels import Size
 
 _FirstState = FirstState  # Stored streaming states name it.
@@ -44,6 +48,7 @@ class Filter(OnlineCalls):
         controls: Tensor | None = None,
         lengths: Tensor | None = None,
         initial_mean: Tensor | None = None,
+        initial_cov: Tensor | None = None,
         generator: torch.Generator | None = None,
         keep: Iterable[str] = KEPT,
         truncate: int | None = None,
@@ -56,13 +61,17 @@ class Filter(OnlineCalls):
             controls: `[B, T, U]`; `controls[:, k]` drives the move from step `k` to `k + 1`.
             lengths: Each run's number of steps, `[B]`. What lies beyond is ignored.
             initial_mean: A prior mean for each run, `[B, D]`.
+            initial_cov: A prior covariance for each run, `[B, D, D]`.
             generator: The source of randomness; by default torch's global one.
-            keep: Which of `"cov"`, `"nodes"`, `"particles"` and `"nis"` to compute and keep.
+            keep: Which of `"cov"`, `"nodes"`, `"particles"`, `"nis"`, `"predicted"` and
+                `"innovation"` to compute and keep.
             truncate: Let gradients pass back only within windows of this many steps.
         """
         if truncate is not None and truncate < 1:
             raise ValueError(f"truncate must be at least 1; got {truncate}")
-        inputs = check_sequence(self.model, observations, times, controls, lengths, initial_mean)
+        inputs = check_sequence(
+            self.model, observations, times, controls, lengths, initial_mean, initial_cov
+        )
         keep = check_keep(keep)
         # With gradients, a batch in which some run fails is filtered again.
         keys = self._call_keys(inputs, generator, remember=torch.is_grad_enabled())
@@ -76,6 +85,7 @@ class Filter(OnlineCalls):
         controls: Tensor | None = None,
         lengths: Tensor | None = None,
         initial_mean: Tensor | None = None,
+        initial_cov: Tensor | None = None,
         generator: torch.Generator | None = None,
         keep: Iterable[str] = KEPT,
     ) -> Result:
@@ -86,15 +96,77 @@ class Filter(OnlineCalls):
         """
         if not self._can_smooth:
             raise ValueError(f"{type(self).__name__} cannot smooth; use EKF, UKF or BootstrapPF")
-        inputs = check_sequence(self.model, observations, times, controls, lengths, initial_mean)
+        inputs = check_sequence(
+            self.model, observations, times, controls, lengths, initial_mean, initial_cov
+        )
         keep = check_keep(keep)
         keys = self._call_keys(inputs, generator, remember=True)
         return self._solve(inputs, keys, partial(self._smooth, keep=keep))
+
+    def forecast(
+        self,
+        observations: Tensor,
+        steps: int,
+        *,
+        times: Tensor | None = None,
+        controls: Tensor | None = None,
+        lengths: Tensor | None = None,
+        initial_mean: Tensor | None = None,
+        initial_cov: Tensor | None = None,
+        generator: torch.Generator | None = None,
+    ) -> Forecast:
+        """Filter, and then predict the states and measurements of the next `steps` steps.
+
+        It takes what the filter's call takes, but `times` and `controls` have `T + steps` rows.
+        With `lengths`, each run's forecast begins after its own last measurement.
+        """
+        steps = require_count("steps", steps)
+        inputs, places = forecasting.extend(
+            self.model,
+            observations,
+            steps,
+            lengths,
+            times=times,
+            controls=controls,
+            initial_mean=initial_mean,
+            initial_cov=initial_cov,
+        )
+        keys = self._call_keys(inputs, generator, remember=torch.is_grad_enabled())
+        history, failed = self._run(inputs, keys, partial(self._loop_ahead, steps=steps))
+        wanted = forecasting.wanted_entries(inputs, steps)
+        return forecasting.gather(history, failed, wanted, places)
+
+    def _loop_ahead(self, inputs: Inputs, keys: Keys, steps: int) -> Report:
+        belief = self._first_belief(inputs.initial_mean, inputs.initial_root, keys.prior)
+        wanted = forecasting.wanted_entries(inputs, steps)
+        given = (wanted, inputs.observations, keys, *inputs.timeline)
+        advance = partial(self._advance_ahead, keep=("predicted",))
+        history = self._engine.scan(advance, belief, given, self._size(inputs), inputs.lengths)
+        return batches.hold_last(history, inputs.lengths)
+
+    def _advance_ahead(
+        self, belief: Any, inputs: tuple[Any, ...], keep: tuple[str, ...]
+    ) -> tuple[Any, Report]:
+        """A step that also predicts the measurement entries which its first input marks."""
+        context = self._context(inputs[1:], keep, complete=False)
+        wanted = context.measurement._replace(seen=inputs[0][:, None])
+        expected = self._expect(belief, context._replace(measurement=wanted))
+        following, report = self._recurse(belief, context)
+        return following, report | describe_moments("expected", expected, wanted.angles)
 
     def _smooth(self, inputs: Inputs, keys: Keys, keep: tuple[str, ...]) -> Report:
         raise NotImplementedError
 
     def _solve(self, inputs: Inputs, keys: Keys, run: Callable[[Inputs, Keys], Report]) -> Result:
+        history, failed = self._run(inputs, keys, run)
+        terms = history.pop("log_likelihood")
+        totals = {"log_likelihood": terms.sum(1), "step_log_likelihood": terms, "failed": failed}
+        return Result(**fields(history | totals))
+
+    def _run(
+        self, inputs: Inputs, keys: Keys, run: Callable[[Inputs, Keys], Report]
+    ) -> tuple[Report, Tensor]:
+        """The results of `run` on a checked model, and the runs that failed."""
         runs = len(inputs.observations)
         with own_settings(self.model):
             self._probe(inputs)
@@ -111,14 +183,13 @@ class Filter(OnlineCalls):
                     history = batches.without_failed_gradients(history, failed, inputs, keys, run)
                 history = failures.blank(history, lost)
             self._check_precision(inputs, history)
-        terms = history.pop("log_likelihood")
-        totals = {"log_likelihood": terms.sum(1), "step_log_likelihood": terms, "failed": failed}
-        return Result(**fields(history | totals))
+        return history, failed
 
     def _loop(
         self, inputs: Inputs, keys: Keys, keep: tuple[str, ...], truncate: int | None = None
     ) -> Report:
-        size, belief = self._size(inputs), self._first_belief(inputs.initial_mean, keys.prior)
+        size = self._size(inputs)
+        belief = self._first_belief(inputs.initial_mean, inputs.initial_root, keys.prior)
         # In torch, runs with nothing missing can share a covariance. One kernel serves all data.
         advance = partial(self._advance, keep=keep, complete=False)
         shortcut = partial(advance, complete=inputs.complete)

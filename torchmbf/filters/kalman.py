@@ -39,6 +39,9 @@ class _KalmanFilter(Filter):
         expected = self._predict(context.measurement, predicted)
         return condition(predicted, expected, context.observation)
 
+    def _expected(self, predicted: Gaussian, context: Context) -> Gaussian:
+        return self._predict(context.measurement, predicted).marginal()
+
     def start(self, prior: Gaussian, draws: Draws) -> Gaussian:
         return prior
 

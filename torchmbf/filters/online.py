@@ -15,6 +15,7 @@ from torchmbf.execution.inputs import (
     check_moment,
     check_observation,
     check_prior,
+    check_prior_cov,
     contradiction,
     is_single,
 )
@@ -40,6 +41,7 @@ class OnlineCalls(FilterCore):
         batch_size: int,
         *,
         initial_mean: Tensor | None = None,
+        initial_cov: Tensor | None = None,
         generator: torch.Generator | None = None,
     ) -> State:
         """The state before the first measurement, for streaming with `step`."""
@@ -48,7 +50,8 @@ class OnlineCalls(FilterCore):
         self._probe_without_inputs()
         mean = check_prior(self.model, initial_mean, batch_size)
         with own_settings(self.model):
-            belief = self._first_belief(mean, self._keys((batch_size,), generator))
+            root = check_prior_cov(self.model, initial_cov, batch_size)
+            belief = self._first_belief(mean, root, self._keys((batch_size,), generator))
         return FirstState(
             belief,
             mean.new_zeros((), dtype=torch.int64),

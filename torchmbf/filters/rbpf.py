@@ -7,11 +7,12 @@ from torch import Tensor
 from torchmbf import linalg as la
 from torchmbf.execution.history import Report
 from torchmbf.filters.context import Context
+from torchmbf.filters.expectations import expected_by_particles
 from torchmbf.filters.particle import ParticleFilter, describe_cloud, describe_innovation
 from torchmbf.linalg import Entries
 from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import Gaussian, condition, decouple, sample_part
-from torchmbf.messages.particles import Particles, equally_weighted, weigh
+from torchmbf.messages.particles import Particles, equally_weighted, project, weigh
 from torchmbf.messages.resampling import Resampler, resample
 from torchmbf.models.factors import Fit, factors, measure
 from torchmbf.models.model import Model
@@ -90,6 +91,17 @@ class RBPF(ParticleFilter):
         report = describe_cloud(values, weights, angles, context.keep, linear_root)
         report |= describe_innovation(fit, predicted.particles.log_weights, context)
         return following, report | {"log_likelihood": log_likelihood}
+
+    def _moments(self, predicted: Bank, context: Context) -> Gaussian:
+        model, cloud = self.model, predicted.particles
+        if not model.linear:
+            return super()._moments(cloud, context)
+        root = la.embed_rows(predicted.root, model.linear, model.state_size)
+        return project(Gaussian(cloud.values, root), cloud.weights, model.state_angles)
+
+    def _expected(self, predicted: Bank, context: Context) -> Gaussian:
+        cloud, root = predicted
+        return expected_by_particles(cloud, context, self.model.linear, root)
 
     def _update_linear(
         self, predicted: Bank, context: Context

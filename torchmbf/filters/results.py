@@ -51,6 +51,10 @@ class Estimate(Belief):
         failed: `[B]`: the runs that broke down numerically. Their results are NaN from there on.
         nis: The normalised innovation squared, summed over the measured entries, if kept and
             the measurement noise is Gaussian.
+        predicted_mean: `[B, D]`: the state's mean before this measurement, if kept.
+        predicted_cov: Its covariance, `[B, D, D]`.
+        innovation: `[B, P]`: the measurement less its predicted mean, if kept; NaN where missing.
+        innovation_cov: Its covariance, `[B, P, P]`, with NaN in the missing rows and columns.
         particle_share: How much of the measurement `AdaptiveDBF` gave its particles, 0 to 1.
         nodes: In a network, each node's own belief about its entries, if kept.
     """
@@ -60,6 +64,10 @@ class Estimate(Belief):
     nis: Tensor | None = None
     particle_share: Tensor | None = None
     nodes: dict[str, Belief] = field(default_factory=dict)
+    predicted_mean: Tensor | None = None
+    predicted_cov: Tensor | None = None
+    innovation: Tensor | None = None
+    innovation_cov: Tensor | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,6 +79,25 @@ class Result(Estimate):
     """
 
     step_log_likelihood: Tensor
+
+
+@dataclass(frozen=True, kw_only=True)
+class Forecast:
+    """The `S` steps after each run's last measurement.
+
+    Attributes:
+        mean: Of the state, `[B, S, D]`.
+        cov: `[B, S, D, D]`.
+        observation_mean: Of the measurement, `[B, S, P]`.
+        observation_cov: `[B, S, P, P]`, which includes the measurement noise.
+        failed: `[B]`: the runs that broke down numerically. Their results are NaN from there on.
+    """
+
+    mean: Tensor
+    cov: Tensor
+    observation_mean: Tensor
+    observation_cov: Tensor
+    failed: Tensor
 
 
 def describe(belief: Gaussian, keep: tuple[str, ...]) -> Report:

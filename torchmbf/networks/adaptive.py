@@ -114,6 +114,19 @@ class AdaptiveDBF(ParticleFilter):
     def _free(self) -> Entries:
         return la.others(self._drawn, self.model.state_size)
 
+    def _moments(self, predicted: _Belief, context: Context) -> Gaussian:
+        cloud, root = predicted if isinstance(predicted, Bank) else predicted.mixture
+        weights = cloud.weights
+        means = unwrap_unless_normal(cloud.values, weights[..., None], self.model.state_angles)
+        return rules.project(Gaussian(means, root), weights)
+
+    def _expected(self, predicted: _Belief, context: Context) -> Gaussian:
+        views = self._views(
+            predicted if isinstance(predicted, Bank) else predicted.mixture, context
+        )
+        mean, response, error = views.by_kalman
+        return Gaussian(mean, la.block([[response, error, views.by_particles.noise]]))
+
     def _views(self, predicted: Bank, context: Context) -> _Views:
         model, measurement = self.model, context.measurement
         log_weights, weights, draws = (

@@ -12,6 +12,7 @@ from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import (
     Affine,
     Gaussian,
+    Prediction,
     condition,
     decouple,
     independent,
@@ -68,10 +69,12 @@ class KalmanRules(NodeRules):
     def start(self, prior: Gaussian, draws: Draws) -> Gaussian:
         return prior.marginal(self.entries).compact()
 
+    def expected(self, messages: Messages, recursion: Recursion) -> Gaussian:
+        return self._predict_measurement(messages.predicted, recursion).marginal()
+
     def measure(self, messages: Messages, recursion: Recursion) -> None:
         context, predicted = recursion.context, messages.predicted
-        affine, nuisance = self._linearize(context.measurement, predicted, recursion)
-        expected = _with_noise(affine, nuisance).predict(predicted.root)
+        expected = self._predict_measurement(predicted, recursion)
         posterior, evidence = condition(predicted, expected, context.observation)
         messages.measured, messages.filtered = posterior.compact(), None
         messages.evidence = {"log_likelihood": evidence.log_density[:, 0]}
@@ -109,6 +112,10 @@ class KalmanRules(NodeRules):
     def describe(self, messages: Messages, keep: tuple[str, ...]) -> Report:
         belief = messages.latest
         return describe(belief._replace(mean=wrap(belief.mean, self.angles)), keep)
+
+    def _predict_measurement(self, predicted: Gaussian, recursion: Recursion) -> Prediction:
+        affine, nuisance = self._linearize(recursion.context.measurement, predicted, recursion)
+        return _with_noise(affine, nuisance).predict(predicted.root)
 
     def _linearize(
         self, factor: Factor, belief: Gaussian, recursion: Recursion

@@ -13,10 +13,18 @@ from torchmbf.filters.context import Context
 from torchmbf.filters.driver import Filter
 from torchmbf.linalg import Entries
 from torchmbf.messages.draws import Draws
-from torchmbf.messages.gaussian import Gaussian
+from torchmbf.messages.gaussian import Gaussian, independent
 from torchmbf.models.arguments import checked_entries
 from torchmbf.models.model import Model
-from torchmbf.networks.recursion import Exchange, Node, Recursion, assign, positions, supplied
+from torchmbf.networks.recursion import (
+    Exchange,
+    Node,
+    Recursion,
+    assign,
+    marginal,
+    positions,
+    supplied,
+)
 from torchmbf.networks.schedules import DBFSchedule
 
 
@@ -122,6 +130,17 @@ class Network(Filter):
         if "nodes" in context.keep:
             report |= {f"{n}/{key}": value for n in reports for key, value in reports[n].items()}
         return tuple(following), report
+
+    def _moments(self, predicted: tuple[Any, ...], context: Context) -> Gaussian:
+        recursion = Recursion(*self._parts(), predicted, context)
+        means = [(entries, marginal(recursion, n, entries).mean) for n, entries in self._owners]
+        joint = independent([marginal(recursion, *owner) for owner in self._cov_owners])
+        order = positions(tuple(range(self.model.state_size)), supplied(self._cov_owners))
+        return Gaussian(la.merge(means), la.take_rows(joint.root, order))
+
+    def _expected(self, predicted: tuple[Any, ...], context: Context) -> Gaussian:
+        recursion = Recursion(*self._parts(), predicted, context)
+        return recursion.rules[self._lead].expected(recursion.messages[self._lead], recursion)
 
     def _combine(self, reports: dict[str, Report], recursion: Recursion) -> Report:
         means = [(recursion.entries(name), reports[name]["mean"]) for name, _ in self._owners]

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchmbf import linalg as la
 from torchmbf.execution.history import Report
 from torchmbf.execution.inputs import require_count
+from torchmbf.filters.expectations import expected_by_particles
 from torchmbf.filters.particle import check_resampler, describe_cloud, describe_innovation
 from torchmbf.linalg import Entries
 from torchmbf.messages import particles as rules
@@ -117,6 +118,12 @@ class ParticleRules(NodeRules):
     def start(self, prior: Gaussian, draws: Draws) -> Particles:
         values = sample(prior.marginal(self.entries), self.node.num_particles, draws)
         return rules.equally_weighted(values)
+
+    def expected(self, messages: Messages, recursion: Recursion) -> Gaussian:
+        cloud, nuisance = messages.predicted, self.nuisance(recursion)
+        x, log_drawn = self.complete(cloud.values, nuisance, recursion)
+        whole = Particles(x, cloud.log_weights + log_drawn)
+        return expected_by_particles(whole, recursion.context, self.free, _root(nuisance))
 
     def measure(self, messages: Messages, recursion: Recursion) -> None:
         context, cloud = recursion.context, current(messages)

@@ -80,6 +80,10 @@ class NodeRules(nn.Module):
         """The node's part of the prior."""
         raise NotImplementedError
 
+    def expected(self, messages: Messages, recursion: "Recursion") -> Gaussian:
+        """The mean and covariance of the measurement under `messages.predicted`."""
+        raise NotImplementedError
+
     def measure(self, messages: Messages, recursion: "Recursion") -> None:
         """Fill `messages.measured`."""
         raise NotImplementedError
