@@ -77,3 +77,21 @@ def test_models_for_which_the_formula_is_wrong_are_refused():
     ]:
         with pytest.raises(ValueError, match=message):
             metrics.cramer_rao_bound(model, simulate(model, 3, 3).states)
+
+
+@pytest.mark.parametrize("method", ["transition", "observe"])
+def test_a_function_hidden_from_differentiation_is_refused(method):
+    hidden = type("Hidden", (Pendulum,), {method: torch.no_grad()(getattr(Pendulum, method))})
+    model = hidden([0.01, 0.01])
+    with pytest.raises(ValueError, match=f"{method} has no Jacobian"):
+        metrics.cramer_rao_bound(model, simulate(model, 4, 3).states)
+
+
+def test_a_wrong_closed_form_is_warned_of():
+    class Wrong(Pendulum):
+        def observation_jacobian(self, x, step):
+            return torch.ones_like(x)[..., None, :]
+
+    model = Wrong([0.01, 0.01])
+    with pytest.warns(mbf.FilterWarning, match="correct observation_jacobian"):
+        metrics.cramer_rao_bound(model, simulate(model, 4, 3).states)

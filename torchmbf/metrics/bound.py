@@ -19,6 +19,8 @@ from torch import Tensor
 
 from torchmbf import kernels
 from torchmbf import linalg as la
+from torchmbf.execution.failures import warn
+from torchmbf.models.contract import check_contract
 from torchmbf.models.factors import Factor, factors
 from torchmbf.models.model import Model
 from torchmbf.models.step import Step, convert, make_timeline, refuse, require_shape
@@ -49,6 +51,9 @@ def cramer_rao_bound(
     runs, steps = states.shape[:2]
 
     timeline = make_timeline(like, model.dt, (runs, steps), times, controls)
+    entries = tuple(range(model.state_size))
+    for doubt in check_contract(model, next(timeline.steps()), states[:, 0], False, entries):
+        warn(f"cramer_rao_bound: {doubt}.")
     root = model.covariance_root("initial_cov").double()[None, None]
     if kernels.repays(kernels.Size(runs, steps, 1, like.device)):
         # The runs are averaged, so to a kernel they are the points of a single run.
