@@ -2,9 +2,11 @@
 
 import gc
 
+import pytest
 import torch
 from torch.utils._pytree import tree_leaves
 
+import torchmbf as mbf
 from tests.support.checks import assert_equal, doubles, randn, seeded
 from tests.support.filters import ALL, build, each
 from tests.support.models import Coupled, custom, measurements
@@ -91,3 +93,28 @@ def test_streaming_leaves_no_tensor_behind():
         gc.collect()
         counts.append(sum(type(item) is torch.Tensor for item in gc.get_objects()))
     assert counts[1] <= counts[0]
+
+
+def relay():
+    """A model that would take a NaN control for a negative one."""
+
+    def transition(x, step):
+        return torch.where(step.control > 0, x + 1, x - 1)
+
+    return custom(transition, lambda x, step: x, [0.0], [1.0], [1.0], [1.0])
+
+
+@pytest.mark.parametrize("bad", [torch.nan, torch.inf])
+def test_a_control_that_is_not_finite_is_refused(bad):
+    stream = mbf.EKF(relay())
+    with pytest.raises(ValueError, match=r"control\[1, 0\] is not finite"):
+        stream.step(stream.init(2), randn(2, 1), control=doubles([[1.0], [bad]]))
+
+
+@torch.no_grad()
+def test_a_nan_control_fails_its_run_in_a_fused_stream():
+    stream = mbf.EKF(relay()).compile()
+    state = stream.init(2)
+    for second in [1.0] * 5 + [torch.nan]:
+        state, estimate = stream.step(state, randn(2, 1), control=doubles([[1.0], [second]]))
+    assert estimate.failed.tolist() == [False, True]

@@ -178,6 +178,15 @@ def check_observation(model: Model, observation: Any, runs: int) -> Tensor:
     return observation
 
 
+def check_control(control: Any, like: Tensor, runs: int) -> Tensor:
+    """A streamed control as `[B, 1, U]`. Its values are checked only on the CPU."""
+    control = convert("control", control, like)
+    require_shape("control", control, {"runs": runs, "inputs": None})
+    if control.is_cpu and not is_traced():
+        refuse(~control.isfinite(), "control", "is not finite; only a measurement may be missing")
+    return control[:, None]
+
+
 def check_moment(name: str, value: Any, like: Tensor, runs: int) -> Tensor:
     """A streamed time or interval, given as a number or as `[B]`, in float64 `[B or 1, 1, 1]`.
 

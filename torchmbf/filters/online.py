@@ -11,6 +11,7 @@ from torchmbf.execution import failures
 from torchmbf.execution.history import Report
 from torchmbf.execution.inputs import (
     Inputs,
+    check_control,
     check_keep,
     check_moment,
     check_observation,
@@ -24,7 +25,7 @@ from torchmbf.filters.core import KEPT, FilterCore
 from torchmbf.filters.results import Estimate, State, fields
 from torchmbf.filters.streaming import Arguments, QuickState, Stream, is_checked
 from torchmbf.models.devices import clock_device
-from torchmbf.models.step import Timeline, convert, require_shape
+from torchmbf.models.step import Timeline
 
 
 class FirstState(State):
@@ -107,9 +108,7 @@ class OnlineCalls(FilterCore):
         now = state.time if time is None else check_moment("time", time, like, runs)
         interval = check_moment("dt", given.dt, like, runs)
         if given.control is not None:
-            control = convert("control", given.control, like)
-            require_shape("control", control, {"runs": runs, "inputs": None})
-            control = control[:, None]
+            control = check_control(given.control, like, runs)
         first, plain = isinstance(state, FirstState), not is_traced()
         if time is not None and plain and now.is_cpu and not first:
             failures.warn_once(self, "intervals", contradiction(time, now, state.time, interval))
@@ -147,6 +146,8 @@ class OnlineCalls(FilterCore):
         moment = (count, _as(now, values), _as(interval, values), control)
         belief, report = self._advance(belief, (values, keys, *moment), keep, complete)
         failed = failed | failures.broken(report)
+        if control is not None:
+            failed = failed | ~control[:, 0].isfinite().all(-1)
         return (belief, count + 1, now + interval, failed), failures.blank(report, failed)
 
     def _one_step(self, measured: Tensor, moment: tuple[Any, ...], time: Any) -> Inputs:
