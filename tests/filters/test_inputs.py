@@ -141,3 +141,19 @@ def test_a_model_with_nothing_for_the_particles_is_refused(name):
 def test_a_filter_that_cannot_smooth_names_those_that_can():
     with pytest.raises(ValueError, match="EKF, UKF or BootstrapPF"):
         mbf.DBF(MODEL).smooth(Y)
+
+
+@pytest.mark.parametrize(
+    ("given", "fix"),
+    [
+        ({"times": np.arange(5).astype("datetime64[s]")}, "give seconds"),
+        ({"times": np.arange(5).astype("timedelta64[s]").tolist()}, "give seconds"),
+        ({"observations": [Y[0], Y[1, :3]]}, "pass `lengths`"),
+        ({"observations": [[[1.0, None, 2.0]]]}, "written as NaN"),
+        ({"observations": Y.numpy().astype(object)}, r"astype\(float\)"),
+        ({"observations": MODEL.simulate(2, 5)}, r"such as \.observations"),
+    ],
+)
+def test_what_is_not_an_array_of_numbers_is_refused_with_the_fix(given, fix):
+    with pytest.raises(TypeError, match=fix):
+        mbf.EKF(MODEL)(**{"observations": Y} | given)

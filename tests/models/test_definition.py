@@ -172,3 +172,17 @@ def test_simulation_repeats_with_a_seed_and_has_no_gradients():
 def test_a_simulation_that_overflows_says_where():
     with pytest.raises(ValueError, match="not finite at step 2"):
         scalar(lambda x, step: 1e200 * x).simulate(2, 5)
+
+
+@each_covariance
+@pytest.mark.parametrize("kind", [torch.clone, torch.nn.Parameter])
+def test_assigning_a_covariance_is_refused_with_the_alternatives(which, kind):
+    with pytest.raises(AttributeError, match=rf"{which} cannot be assigned.*scale_covariance"):
+        setattr(scalar(), which, kind(torch.eye(1)))
+
+
+def test_an_index_past_the_end_of_a_table_names_the_fix():
+    table = doubles([0.0, 1.0])
+    model = scalar(lambda x, step: x + table[step.index])
+    with pytest.raises(IndexError, match="a row for every step"):
+        mbf.EKF(model)(torch.zeros(1, 3, 1))

@@ -15,6 +15,10 @@ _FIXES = {
         "x holds many points, so use torch's functions instead of math's, and torch.cat or "
         "torch.stack instead of torch.tensor"
     ),
+    "is out of bounds for dimension": (
+        "index the state as x[..., i], give a table indexed by step.index a row for every step, "
+        "and clamp an index computed from x, since particles and sigma points can lie anywhere"
+    ),
     "same dtype": _CONVERT,
     "same device": _CONVERT,
 }
@@ -26,7 +30,7 @@ def call(method: Callable[..., Any], *arguments: Tensor | Step | None) -> Any:
         return method(*[_copy(argument) for argument in arguments])
     except CallError:
         raise
-    except (TypeError, AttributeError, ValueError, RuntimeError) as error:
+    except (TypeError, AttributeError, ValueError, RuntimeError, IndexError) as error:
         name, step = getattr(method, "__qualname__", "the model"), arguments[-1]
         if isinstance(step, Step) and step.control is None and _met_none(error):
             raise CallError(

@@ -156,6 +156,16 @@ class Parameters(nn.Module):
                 values[name] = operator.attrgetter(name)(self).detach().clone()
         return values
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        held = getattr(type(self), name, None) if name in COVARIANCES else None
+        if isinstance(held, property) and held.fset is None:
+            raise AttributeError(
+                f"{name} cannot be assigned, because it is computed from a square-root factor; "
+                f"give it to Model.__init__, fit it with learn({name!r}), or make its standard "
+                "deviations constants with scale_covariance"
+            )
+        super().__setattr__(name, value)
+
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
         cls = parametrize.type_before_parametrizations(self)
         parametrized = list(getattr(self, "parametrizations", ()))

@@ -1,6 +1,7 @@
 """What a model is told about the current step, and the sequence of those for a whole call."""
 
 from collections.abc import Iterator
+from datetime import date, timedelta
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,7 +43,8 @@ def convert(name: str, value: Any, like: Tensor, dtype: torch.dtype | None = Non
             array = np.ma.filled(np.ma.asarray(value) + 0.0, np.nan)
             value = torch.tensor(np.ascontiguousarray(array).reshape(array.shape), device="cpu")
         except (TypeError, ValueError, RuntimeError) as error:
-            raise TypeError(f"{name} must be a tensor or an array of numbers: {error}") from None
+            fix = _how_to_convert(value) or error
+            raise TypeError(f"{name} must be a tensor or an array of numbers: {fix}") from None
         if not value.is_complex():
             value = value.to(dtype or like.dtype).to(like.device)
     if value.is_complex():
@@ -52,6 +54,27 @@ def convert(name: str, value: Any, like: Tensor, dtype: torch.dtype | None = Non
             f"{name} is on {value.device} but the model is on {like.device}; move one with .to()"
         )
     return value.to(dtype or like.dtype)
+
+
+def _how_to_convert(value: Any) -> str | None:
+    """What to do about the usual inputs that are not arrays of numbers."""
+    if hasattr(value, "observations"):
+        return f"got a whole {type(value).__name__}; pass one of its fields, such as .observations"
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        return "its rows differ in length; pad the runs to one length, and pass `lengths`"
+    except (TypeError, RuntimeError):
+        return None
+    if array.dtype.kind in "Mm" or any(isinstance(x, date | timedelta) for x in array.flat):
+        return "got dates or durations; give seconds, as (t - t[0]) / np.timedelta64(1, 's') does"
+    if array.dtype.kind != "O":
+        return None
+    if any(x is None for x in array.flat):
+        return "got None; a missing measurement is written as NaN, entry by entry"
+    if array.ndim == 0:
+        return f"got {type(value).__name__}"
+    return "got an array of Python objects; convert it with .astype(float)"
 
 
 def convert_clock(name: str, value: Any, like: Tensor) -> Tensor:
