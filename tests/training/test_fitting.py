@@ -280,3 +280,19 @@ def test_bad_settings_are_refused_by_name(module, options, message, runs, make_m
 def test_a_frozen_model_is_refused(runs):
     with pytest.raises(ValueError, match="nothing to learn"):
         fit(mbf.EKF(LinearGaussian()), runs)
+
+
+def test_a_tensor_computed_from_a_parameter_before_the_fit_is_named(runs):
+    class Biased(LinearGaussian):
+        def __init__(self):
+            super().__init__()
+            self.bias = torch.nn.Parameter(torch.tensor(0.0))
+            self.offset, self.unused = self.bias + 5, self.bias + 1
+
+        def observe(self, x, step):
+            return super().observe(x, step) + self.offset
+
+    with pytest.warns(mbf.FilterWarning) as caught:
+        fit(mbf.EKF(Biased()), runs, epochs=1)
+    stale = [w for w in caught if "keeps its old value" in str(w.message)]
+    assert [(str(w.message).split()[0], w.filename) for w in stale] == [("'offset'", __file__)]

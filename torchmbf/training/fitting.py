@@ -1,6 +1,8 @@
 """A whole fit, and a whole validation, in one call each."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -8,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from lightning.fabric.utilities.data import sized_len
 from lightning.pytorch import Trainer
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
 from torchmbf.data import DataError
@@ -86,7 +88,11 @@ def fit(
         "callbacks": [best, *as_list(trainer_options.get("callbacks"))],
     }
     start = model.learned()
-    with trainer_for(module, data, folder, devices, options) as trainer, torch.enable_grad():
+    with (
+        _warning_of_stale_tensors(model),
+        trainer_for(module, data, folder, devices, options) as trainer,
+        torch.enable_grad(),
+    ):
         module.train()
         trainer.fit(module, data, data if isinstance(data, DataLoader) else None, ckpt_path=resume)
         end = model.learned()
@@ -141,6 +147,28 @@ def _in_batches(data: Any, **options: Any) -> Any:
     return data if loads_batches else FilterData(data, **options)
 
 
+@contextmanager
+def _warning_of_stale_tensors(model: nn.Module) -> Iterator[None]:
+    """Warn if a gradient passes through an attribute that was computed before the fit began."""
+    used: dict[str, None] = {}
+    with ExitStack() as hooks:
+        for path, owner in model.named_modules():
+            for name, value in (vars(owner) | dict(owner.named_buffers(recurse=False))).items():
+                if isinstance(value, Tensor) and value.grad_fn is not None:
+                    label = f"{path}.{name}".lstrip(".")
+                    hook = value.register_hook(lambda _, label=label: used.setdefault(label))
+                    hooks.callback(hook.remove)
+        try:
+            yield
+        finally:  # Torch often raises at the second step, without naming the tensor.
+            for label in used:
+                message = (
+                    f"{label!r} was computed from a parameter before the fit, so it keeps its old "
+                    "value while that is learned; compute it inside transition or observe"
+                )
+                warnings.warn(message, FilterWarning, stacklevel=4)
+
+
 def _validate_again(
     trainer: Trainer, module: FilterModule, data: Any, draws: int
 ) -> dict[str, float]:
@@ -171,7 +199,10 @@ def _warn(result: FitResult, unmoved: list[str]) -> None:
         )
         warnings.warn(message, FilterWarning, stacklevel=3)
     if unmoved:
-        message = f"{listed(unmoved)} did not move: the loss has no gradient there"
+        message = (
+            f"{listed(unmoved)} did not move: the loss has no gradient there, as when a value is "
+            "unused, or used only in __init__"
+        )
         warnings.warn(message, FilterWarning, stacklevel=3)
     if result.best_epoch == 0:
         message = "no epoch validated better than the starting values, which are kept"
