@@ -24,6 +24,7 @@ class BootstrapPF(ParticleFilter):
 
     needs_gaussian_noise = False
     _can_smooth = True
+    _looks_ahead = False
 
     def start(self, prior: Gaussian, draws: Draws) -> Particles:
         return equally_weighted(sample(prior, self.num_particles, draws))

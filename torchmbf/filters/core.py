@@ -42,6 +42,13 @@ class FilterCore(nn.Module):
     uses_linear_entries = False
     # Groups of entries whose particles only a measurement of those very entries can weigh.
     _weighed_alone: tuple[Entries, ...] = ()
+    # Whether a step's estimate may depend on the move that follows it.
+    _looks_ahead = True
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "recurse" in vars(cls) and "_looks_ahead" not in vars(cls):
+            cls._looks_ahead = True
 
     def __init__(self, model: Model) -> None:
         super().__init__()

@@ -20,14 +20,15 @@ from torchmbf.execution.settings import own_settings
 from torchmbf.filters import forecasting
 from torchmbf.filters.core import KEPT
 from torchmbf.filters.expectations import describe_moments
-from torchmbf.filters.online import FirstState, OnlineCalls
+from torchmbf.filters.live import LiveCalls
+from torchmbf.filters.online import FirstState
 from torchmbf.filters.results import Forecast, Result, fields
 from torchmbf.kernels import Size
 
 _FirstState = FirstState  # Stored streaming states name it.
 
 
-class Filter(OnlineCalls):
+class Filter(LiveCalls):
     """The calls that all filters share. A filter holds its model, and no beliefs.
 
     To write one, subclass it and define `start` and `recurse`.

@@ -31,6 +31,7 @@ class _KalmanFilter(Filter):
 
     is_random = False
     _can_smooth = True
+    _looks_ahead = False
 
     def _predict(self, factor: Factor, belief: Gaussian) -> Prediction:
         raise NotImplementedError

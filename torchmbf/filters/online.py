@@ -23,8 +23,9 @@ from torchmbf.execution.inputs import (
 from torchmbf.execution.settings import is_traced, own_settings
 from torchmbf.filters.core import KEPT, FilterCore
 from torchmbf.filters.results import Estimate, State, fields
-from torchmbf.filters.streaming import Arguments, QuickState, Stream, is_checked
+from torchmbf.filters.streaming import Arguments, Live, QuickState, Stream, as_live, is_checked
 from torchmbf.models.devices import clock_device
+from torchmbf.models.factors import Standstill
 from torchmbf.models.step import Timeline
 
 
@@ -99,10 +100,18 @@ class OnlineCalls(FilterCore):
         return self._step(state, given, generator, keys)
 
     def _step(
-        self, state: State, given: Arguments, generator: torch.Generator | None, keys: Tensor | None
+        self,
+        state: State,
+        given: Arguments,
+        generator: torch.Generator | None,
+        keys: Tensor | None,
+        still: bool = False,
     ) -> tuple[State, Estimate]:
-        if not isinstance(state, State):
-            raise TypeError(f"state must come from init or step; got {type(state).__name__}")
+        """The long way. With `still` only the estimate counts, and the transition is not used."""
+        if not isinstance(state, State) or isinstance(state.belief, Live):
+            live = as_live(state)
+            live.require_moved("step")
+            state = live.state
         like, runs, time = self.model.initial_mean, len(state.failed), given.time
         measured, control = check_observation(self.model, given.observation, runs), None
         now = state.time if time is None else check_moment("time", time, like, runs)
@@ -116,18 +125,20 @@ class OnlineCalls(FilterCore):
         on_host, moment = plain and like.is_cpu, (state.count[None], now, interval, control)
         complete = on_host and not self._engine.forced and not measured.isnan().any()
         with own_settings(self.model):
-            if (first and plain) or self.structure is None:
+            if not still and ((first and plain) or self.structure is None):
                 self._probe(self._one_step(measured, moment, None))
-            advance = partial(self._advance_state, keep=check_keep(given.keep), complete=complete)
+            advance = partial(
+                self._advance_state, keep=check_keep(given.keep), complete=complete, still=still
+            )
             keys = self._keys((runs,), generator) if keys is None else keys
             carry, inputs = (
                 (state.belief, moment[0], state.time, state.failed),
                 (measured, keys, *moment[1:]),
             )
             (belief, count, due, failed), report, fused = self._engine.step(
-                advance, carry, inputs, first
+                advance, carry, inputs, first or still
             )
-            if on_host and is_checked(int(state.count)):
+            if on_host and not still and is_checked(int(state.count)):
                 history = {name: x[:, None] for name, x in report.items()}
                 self._check_precision(self._one_step(measured, moment, time), history)
         state = State(belief, count[0], due[: max(len(now), len(interval))], failed)
@@ -139,12 +150,20 @@ class OnlineCalls(FilterCore):
         return state, Estimate(failed=failed, **fields(report))
 
     def _advance_state(
-        self, state: tuple[Any, ...], inputs: tuple[Any, ...], keep: tuple[str, ...], complete: bool
+        self,
+        state: tuple[Any, ...],
+        inputs: tuple[Any, ...],
+        keep: tuple[str, ...],
+        complete: bool,
+        still: bool,
     ) -> tuple[Any, Report]:
         """A streamed step, which also counts, keeps the time in float64 and marks failed runs."""
         (belief, count, _, failed), (values, keys, now, interval, control) = state, inputs
         moment = (count, _as(now, values), _as(interval, values), control)
-        belief, report = self._advance(belief, (values, keys, *moment), keep, complete)
+        context = self._context((values, keys, *moment), keep, complete)
+        if still:
+            context = context._replace(transition=Standstill(*context.transition))
+        belief, report = self._recurse(belief, context)
         failed = failed | failures.broken(report)
         if control is not None:
             failed = failed | ~control[:, 0].isfinite().all(-1)

@@ -43,6 +43,7 @@ class RBPF(ParticleFilter):
 
     uses_linear_entries = True
     needs_gaussian_noise = False
+    _looks_ahead = False
 
     def __init__(
         self,

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from torch import Tensor
-from torch.utils._pytree import tree_map
+from torch.utils._pytree import tree_map_only
 
 from torchmbf.execution.history import Report
 from torchmbf.messages.gaussian import Gaussian
@@ -20,7 +20,7 @@ class State(NamedTuple):
 
     def detach(self) -> "State":
         """The same state, cut off from the gradients of earlier steps."""
-        return type(self)(*tree_map(Tensor.detach, tuple(self)))
+        return type(self)(*tree_map_only(Tensor, Tensor.detach, tuple(self)))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -41,6 +41,44 @@ class QuickState(State):
         return State, tuple(self)
 
 
+class Live(NamedTuple):
+    """The belief of a state that comes from `predict` or `update`.
+
+    Attributes:
+        state: The state before the measurement at the present time.
+        dt: The last move's interval, if `predict` made it.
+        control: The last move's input.
+        keep: What the last `update` kept.
+        pending: The arguments of the `update` at the present time, if there has been one.
+        keys: Its random keys.
+    """
+
+    state: State
+    dt: Any = None
+    control: Any = None
+    keep: tuple[str, ...] = ()
+    pending: Arguments | None = None
+    keys: Tensor | None = None
+
+    def require_moved(self, call: str) -> None:
+        """Refuse a second measurement with no move in between."""
+        if self.pending is not None:
+            raise ValueError(
+                f"{call} was given a state that has already been updated; call predict first, "
+                "with dt=0 if both measurements have the same time"
+            )
+
+
+def as_live(state: State) -> Live:
+    """Any state as `predict` and `update` hold it."""
+    if not isinstance(state, State):
+        raise TypeError(
+            f"state must come from init or step, or from predict or update; "
+            f"got {type(state).__name__}"
+        )
+    return state.belief if isinstance(state.belief, Live) else Live(state)
+
+
 def is_checked(count: int) -> bool:
     """Whether the precision is checked at this streamed step: early on, and then seldom."""
     return count % 1024 == 0 or count in (2, 16)

@@ -35,7 +35,7 @@ def call(method: Callable[..., Any], *arguments: Tensor | Step | None) -> Any:
         if isinstance(step, Step) and step.control is None and _met_none(error):
             raise CallError(
                 f"{name} failed with step.control = None ({error}); if it needs controls, pass "
-                "controls=[B, T, U], or control=[B, U] to step"
+                "controls=[B, T, U], or control=[B, U] to step, predict or update"
             ) from error
         for symptom, fix in _FIXES.items():
             if symptom in str(error) and not hasattr(error, "__notes__"):

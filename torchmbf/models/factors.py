@@ -136,6 +136,21 @@ class Factor(NamedTuple):
         return la.arrange(torch.where(seen != 0, rows, 0))
 
 
+class Standstill(Factor):
+    """A transition that leaves the state as it is, for a step whose move is not yet known."""
+
+    __slots__ = ()
+
+    def jacobian(self, x: Tensor) -> Tensor:
+        return la.identity(x.shape[-1], x)
+
+    def noise(self, x: Tensor) -> Tensor:
+        return x.new_zeros(1, 1, x.shape[-1], x.shape[-1])
+
+    def _value(self, x: Tensor) -> Tensor:
+        return x
+
+
 def factors(
     model: Model, step: Step, structure: Structure, seen: Tensor | None = None
 ) -> tuple[Factor, Factor]:

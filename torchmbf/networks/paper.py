@@ -108,6 +108,8 @@ class MPF(Network):
         resampler: By default systematic, with stop-gradient.
     """
 
+    _looks_ahead = False
+
     def __init__(
         self, model: Model, num_particles: int = 100, *, resampler: Resampler | None = None
     ) -> None:
