@@ -4,6 +4,8 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
+from tests.support.fused import fuse_everything
+
 torch.set_num_threads(1)
 
 settings.register_profile(
@@ -25,6 +27,16 @@ def kernel_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("TORCHMBF_CACHE", str(folder))
         yield
+
+
+def pytest_addoption(parser):
+    parser.addoption("--fused", action="store_true", help="compile every filter, which is slow")
+
+
+@pytest.fixture(autouse=True)
+def engine(request, monkeypatch):
+    if request.config.getoption("--fused"):
+        fuse_everything(monkeypatch)
 
 
 def pytest_collection_modifyitems(items):

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchmbf.kernels.recording.recorder import Recorder
+from torchmbf.kernels.recording.rewrites import REWRITES
 from torchmbf.kernels.recording.tape import Ref
 
 # These read a tensor's memory without an operation that the recorder would see.
@@ -69,7 +70,7 @@ class StandIns(Replacing):
         listed = name in _CONSTRUCTORS and any(map(_lists_tensors, [*args, *kwargs.values()]))
         if name in _HOST_READS or listed:
             raise self._recorder.refuse(f"{name} reads a tensor's values into Python")
-        result = super().__torch_function__(func, types, args, kwargs)
+        result = super().__torch_function__(REWRITES.get(func, func), types, args, kwargs)
         # A view of one of the model's tensors is not itself the model's.
         for part in result if isinstance(result, list | tuple) else [result]:
             suspect = isinstance(part, Tensor) and (part.requires_grad or self._runs)

@@ -1,0 +1,91 @@
+"""Functions that are recorded in another form, because torch's own read values or call LAPACK.
+
+They are replaced before autograd sees them, so their derivatives need no rules of their own.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from torchmbf.kernels.errors import NotFusableError
+
+_MOST_ROWS = 12
+
+
+def _eliminated(matrix: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
+    """Gauss-Jordan elimination with partial pivoting: the solution, and the signed pivots."""
+    if (size := matrix.shape[-1]) > _MOST_ROWS:
+        raise NotFusableError(f"LAPACK is faster for a matrix of {size} rows")
+    batch = np.broadcast_shapes(matrix.shape[:-2], right.shape[:-2])
+    matrix, right = (x.expand(*batch, size, -1) for x in (matrix, right))
+    rows, pivots = list(torch.cat([matrix, right], -1).unbind(-2)), []
+    for k in range(size):
+        sign = torch.ones_like(rows[k][..., :1])
+        for j in range(k + 1, size):
+            swap = rows[j][..., :1].abs() > rows[k][..., :1].abs()
+            rows[k], rows[j] = rows[j].where(swap, rows[k]), rows[k].where(swap, rows[j])
+            sign = sign.where(~swap, -sign)
+        pivots.append(rows[k][..., :1] * sign)
+        unit = rows[k][..., 1:] / rows[k][..., :1]
+        rows = [unit if j == k else row[..., 1:] - row[..., :1] * unit for j, row in enumerate(rows)]
+    signed = torch.cat(pivots, -1)
+    (signed != 0)._is_all_true()
+    return torch.stack(rows, -2), signed
+
+
+def _solve(A: Tensor, B: Tensor, *, left: bool = True) -> Tensor:
+    if not left:
+        return _solve(A.mT, B.mT).mT
+    if B.dim() == 1 or B.shape == A.shape[:-1]:
+        return _eliminated(A, B[..., None])[0][..., 0]
+    return _eliminated(A, B)[0]
+
+
+def _inverse(A: Tensor) -> Tensor:
+    return _eliminated(A, torch.eye(A.shape[-1], dtype=A.dtype, device=A.device))[0]
+
+
+def _determinant(A: Tensor) -> Tensor:
+    return math.prod(_eliminated(A, A[..., :1])[1].unbind(-1))  # type: ignore[return-value]
+
+
+def _cholesky_solve(right: Tensor, factor: Tensor, upper: bool = False) -> Tensor:
+    lower = factor.mT if upper else factor
+    halfway = torch.linalg.solve_triangular(lower, right, upper=False)
+    return torch.linalg.solve_triangular(lower.mT, halfway, upper=True)
+
+
+def _distances(x1: Tensor, x2: Tensor, p: float = 2, compute_mode: Any = None) -> Tensor:
+    return torch.linalg.vector_norm(x1[..., None, :] - x2[..., None, :, :], p, dim=-1)
+
+
+def _layer_norm(
+    x: Tensor, shape: Sequence[int], weight: Any = None, bias: Any = None, eps: float = 1e-5
+) -> Tensor:
+    axes = list(range(-len(shape), 0))
+    x = x - x.mean(axes, True)
+    x = x * (x.square().mean(axes, True) + eps).rsqrt()
+    return x * (1 if weight is None else weight) + (0 if bias is None else bias)
+
+
+def _one_hot(x: Tensor, num_classes: int = -1) -> Tensor:
+    if num_classes < 0:
+        raise NotFusableError("one_hot without num_classes gives a shape that depends on the data")
+    ((x >= 0) & (x < num_classes))._is_all_true()
+    return (x[..., None] == torch.arange(num_classes, device=x.device)).long()
+
+
+REWRITES: dict[Any, Callable[..., Tensor]] = {
+    torch.linalg.solve: _solve,
+    **dict.fromkeys((torch.linalg.inv, torch.inverse, Tensor.inverse), _inverse),
+    **dict.fromkeys((torch.linalg.det, torch.det, Tensor.det), _determinant),
+    **dict.fromkeys((torch.cholesky_solve, Tensor.cholesky_solve), _cholesky_solve),
+    torch.cdist: _distances,
+    functional.layer_norm: _layer_norm,
+    functional.one_hot: _one_hot,
+}
