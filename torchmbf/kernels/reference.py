@@ -102,8 +102,9 @@ def pattern(like: Tensor) -> Tensor:
 def _overrule(
     chosen: list[Tensor], running: Tensor | None, made: list[Tensor], own: Tensor
 ) -> Tensor:
-    made.append(own)
-    return _select(running, chosen[len(made) - 1], own)
+    theirs = chosen[len(made)]
+    made.append(own.expand(max(len(own), len(theirs)), *own.shape[1:]).reshape(theirs.shape))
+    return _select(running, theirs, made[-1]).reshape(-1, *own.shape[1:])
 
 
 def _select(running: Tensor | None, values: Tensor, others: Tensor) -> Tensor:
