@@ -28,7 +28,7 @@ def never(reason):
 def fused_scan(step, carry, inputs, **span):
     """The reports `[B, T, ...]` of `step(carry, inputs)`. Falling back to torch is an error."""
     size = kernels.Span(*inputs[0].shape[:2], **span)
-    return kernels.Fuser(never).scan(partial(step), carry, inputs, size)[1]
+    return kernels.Fuser(kernels.Owner(never)).scan(partial(step), carry, inputs, size)[1]
 
 
 def plain_scan(step, carry, inputs):

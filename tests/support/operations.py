@@ -21,7 +21,11 @@ BINARY = [
     *(torch.add, torch.sub, torch.mul, torch.maximum, torch.minimum, torch.atan2, torch.hypot),
     *(torch.logaddexp, lambda a, b: a / (1 + b * b), lambda a, b: torch.where(a > b, a, b * b)),
     *(lambda a, b: a % (1 + b * b), lambda a, b: a.fmod(1 + b * b), lambda a, b: a.lerp(b, 0.3)),
-    *(lambda a, b: a.detach() // (1 + b * b).detach(), lambda a, b: (1 + a * a) ** b, lambda a, b: a.xlogy(1 + b * b)),
+    *(
+        lambda a, b: a.detach() // (1 + b * b).detach(),
+        lambda a, b: (1 + a * a) ** b,
+        lambda a, b: a.xlogy(1 + b * b),
+    ),
     lambda a, b: a.clamp(-0.3, 0.4) + ((a < 0) ^ (b >= 0.1) | ~(a <= b)),
 ]
 
@@ -31,7 +35,8 @@ def in_place(x, m):
     y[..., 0] += x[..., 1] * m[0, 0]
     y[..., 1:].mul_(x[..., :1])
     y[..., [2]] = x[..., [0]].cos()
-    return y
+    y[y > 0.4] = 0.4
+    return y + m[(m[0, 0] > 0).long() - 1] * m[..., None, (m[1, 1] > 0).long()].T
 
 
 def lookup(x, m):
@@ -46,8 +51,13 @@ def factorised(x, m):
 
 
 def solved(x, m):
-    matrix = m.flip(0) + 3 * torch.eye(3).roll(1, 0) + x[..., None].sin() * x[..., None, :].cos() / 2
-    return torch.linalg.solve(matrix, x) + matrix.inverse()[..., 0] * torch.linalg.det(matrix[..., :2, :2])[..., None]
+    matrix = (
+        m.flip(0) + 3 * torch.eye(3).roll(1, 0) + x[..., None].sin() * x[..., None, :].cos() / 2
+    )
+    return (
+        torch.linalg.solve(matrix, x)
+        + matrix.inverse()[..., 0] * torch.linalg.det(matrix[..., :2, :2])[..., None]
+    )
 
 
 def hidden_layer(x, m):
@@ -60,16 +70,19 @@ def densities(x, m):
     joint = laws.MultivariateNormal(x, scale_tril=m.tril(-1) + scale.diag()).log_prob(m[1])
     each = laws.StudentT(2 + scale, x, scale).log_prob(m[1]) + laws.Laplace(x, scale).log_prob(m[2])
     counts = laws.Poisson(x.exp()).log_prob(torch.full_like(x, 2))
-    return (joint[..., None] + each + counts + laws.Bernoulli(logits=x).log_prob(0 * x.detach())) / 9
+    return (
+        joint[..., None] + each + counts + laws.Bernoulli(logits=x).log_prob(0 * x.detach())
+    ) / 9
 
 
 ALONG_ENTRIES = [
     *(in_place, lookup, factorised, solved, hidden_layer, densities),
     lambda x, m: torch.cdist(x, m) + x[..., None].cholesky_solve(m.tril(-1) + torch.eye(3))[..., 0],
     lambda x, m: x @ m,
+    lambda x, m: torch.linalg.matrix_exp(m * x[..., None]).mean(-1),
     lambda x, m: torch.einsum("bni,ij,bnk->bnj", x, m, x),
     lambda x, m: x.flip(-1) + x.roll(1, -1) * m.diagonal() + m.trace(),
-    lambda x, m: x.cumsum(-1) + x.prod(-1, keepdim=True).detach(),
+    lambda x, m: x.cumsum(-1) + x.prod(-1, keepdim=True) * m.prod(),
     lambda x, m: x.softmax(-1) + x.log_softmax(-1) * x.logsumexp(-1, keepdim=True),
     lambda x, m: x / (1 + x.norm(dim=-1, keepdim=True)) + x.std(-1, keepdim=True),
     lambda x, m: x.sort(-1).values + m[x.argmax(-1)] + x.min(-1, keepdim=True).values,

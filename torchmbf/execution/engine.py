@@ -13,6 +13,7 @@ from torchmbf.execution.compiling import Compiler
 from torchmbf.execution.history import Report
 from torchmbf.execution.keys import Keys
 from torchmbf.execution.loop import Advance, Sequences, loop
+from torchmbf.execution.settings import own_settings
 from torchmbf.kernels import NotFusableError, Size, Span
 
 
@@ -25,7 +26,7 @@ class Engine(kernels.Unwatched):
     def __init__(self, name: str) -> None:
         self.name, self.forced = name, False
         self._compiler: Compiler | None = None
-        self._fuser = kernels.Fuser(self._tell)
+        self._fuser = kernels.Fuser(kernels.Owner(self._tell, own_settings))
         self._told: set[str] = set()
 
     def __reduce__(self) -> tuple[Any, ...]:

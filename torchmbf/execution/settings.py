@@ -77,9 +77,14 @@ class own_settings:
     Validation reads values back to the host, and would raise for a single NaN particle.
     """
 
-    def __init__(self, model: Model) -> None:
-        device = model.initial_mean.device.type
-        self._held = (_PRODUCTS,) if model.has_gaussian_noise else (_PRODUCTS, _VALIDATION)
+    def __init__(self, model: Model | None = None) -> None:
+        """Without a model, the settings suit any on the CPU."""
+        device = "cpu" if model is None else model.initial_mean.device.type
+        self._held = (
+            (_PRODUCTS,)
+            if model is not None and model.has_gaussian_noise
+            else (_PRODUCTS, _VALIDATION)
+        )
         casting = device != "meta" and torch.is_autocast_enabled(device)
         self._autocast = torch.autocast(device, enabled=False) if casting else None
 

@@ -5,6 +5,7 @@ from torchmbf.kernels.fuser import Fuser, scan_once
 from torchmbf.kernels.hints import decision, is_recording, project, sparse
 from torchmbf.kernels.native.compiler import find as find_compiler
 from torchmbf.kernels.native.kernel import Span
+from torchmbf.kernels.plan import Owner
 from torchmbf.kernels.policy import Size, is_transformed, log_once, planning, repays
 from torchmbf.kernels.recording.steps import UnsettledError
 from torchmbf.kernels.snapshot import Snapshot, Unwatched
@@ -13,6 +14,7 @@ from torchmbf.kernels.stepping import Stepper
 __all__ = [
     "Fuser",
     "NotFusableError",
+    "Owner",
     "Size",
     "Snapshot",
     "Span",

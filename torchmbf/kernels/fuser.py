@@ -12,7 +12,7 @@ from torchmbf.kernels import policy
 from torchmbf.kernels.errors import NotFusableError
 from torchmbf.kernels.native import compiler
 from torchmbf.kernels.native.kernel import Span
-from torchmbf.kernels.plan import Plan
+from torchmbf.kernels.plan import Owner, Plan
 from torchmbf.kernels.recording import steps
 from torchmbf.kernels.recording.steps import Backward, Forward, UnsettledError
 from torchmbf.kernels.snapshot import Snapshot, Unwatched
@@ -59,15 +59,12 @@ class Entry(NamedTuple):
 class Fuser(Unwatched):
     """Fuses the steps of one owner, and remembers them for as long as nothing changes.
 
-    Args:
-        tell: Is told why gradients are taken in torch, if they are.
-
     Attributes:
         latest: What the latest call used.
     """
 
-    def __init__(self, tell: Callable[[str], None]) -> None:
-        self._tell = tell
+    def __init__(self, owner: Owner) -> None:
+        self._owner = owner
         self._entries: list[Entry] = []
         self._checked: set[Any] = set()
         self.latest: Entry | None = None
@@ -135,7 +132,7 @@ class Fuser(Unwatched):
                 snapshot.watch_values(recording.baked)
                 read += [*recording.externs, *recording.per_run, *recording.shared]
             snapshot.focus(read)
-            outcome = Plan(step, recorded, snapshot, self._checked, self._tell)
+            outcome = Plan(step, recorded, snapshot, self._checked, self._owner)
             runs *= bool(forward.recording.per_run)
         except NotFusableError as error:
             # A first step may take a path of its own, which says nothing about the later ones.
@@ -150,7 +147,7 @@ def scan_once(
 ) -> Report | None:
     """The reports of a step that has no lasting owner, or `None` if it has to run in torch."""
     try:
-        return Fuser(policy.log_once).scan(advance, carry, inputs, span)[1]
+        return Fuser(Owner()).scan(advance, carry, inputs, span)[1]
     except NotFusableError as error:
         policy.log_once(f"{name} runs in torch, because {error}")
         return None

@@ -59,7 +59,9 @@ def forward(
     last = [_new(each[:1], ref) for ref in states]
     beliefs = [_new(each, ref) for ref in states] if save else []
     # A decision's first axis may hold several items for each run, such as a network's blocks.
-    decisions = [ref._replace(shape=(1, math.prod(ref.shape))) for ref in routine.emitted[step.outputs :]]
+    decisions = [
+        ref._replace(shape=(1, math.prod(ref.shape))) for ref in routine.emitted[step.outputs :]
+    ]
     wanted = [*routine.emitted[: step.outputs], *decisions * save]
     emitted = [_new(each, ref, zeros=span.lengths is not None) for ref in wanted]
     failures = torch.zeros(span.runs, dtype=torch.float64, device="cpu")

@@ -1,7 +1,8 @@
 """A recorded step with its kernels, as one differentiable operation over a whole sequence."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,12 +17,23 @@ from torchmbf.kernels.snapshot import Snapshot
 _CHECKED_RUNS, _CHECKED_STEPS = 3, 2
 
 
+class Owner(NamedTuple):
+    """What a backward pass needs from whoever made the call, which has returned by then.
+
+    Attributes:
+        tell: Is told why gradients are taken in torch, if they are.
+        settings: Makes the context in which the step runs in torch.
+    """
+
+    tell: Callable[[str], None] = policy.log_once
+    settings: Callable[[], AbstractContextManager[Any]] = nullcontext
+
+
 class Plan:
     """Runs a step over time, for as long as its snapshot holds.
 
     Args:
         checked: The uses of kernels that have been compared with torch. It is added to.
-        tell: Is told why gradients are taken in torch, if they are.
     """
 
     def __init__(
@@ -30,10 +42,10 @@ class Plan:
         recorded: tuple[Forward, Backward | None],
         snapshot: Snapshot,
         checked: set[Any],
-        tell: Callable[[str], None],
+        owner: Owner,
     ) -> None:
         self.forward, self._backward = recorded
-        self._step, self._snapshot, self._checked, self._tell = step, snapshot, checked, tell
+        self._step, self._snapshot, self._checked, self._owner = step, snapshot, checked, owner
         self.kernel = load(self.forward.recording.routine)
         self._backward_kernels: dict[tuple[bool, ...], Kernel | NotFusableError] = {}
 
@@ -68,11 +80,11 @@ class Plan:
             return self._pull_back(self._backward, span, given, results, pulls)
         except NotFusableError as error:
             recording = self._backward.recording
-            with self._snapshot.restored():
+            with self._snapshot.restored(), self._owner.settings():
                 found = reference.backward(
                     self._step, recording, span, given, results.decisions, pulls
                 )
-            self._tell(f"takes its gradients in torch, because {error}")
+            self._owner.tell(f"takes its gradients in torch, because {error}")
             return found
 
     def externs(self) -> list[Tensor]:
@@ -111,7 +123,7 @@ class Plan:
 
     def _once(self, use: tuple[Any, ...], check: Callable[..., None], *arguments: Any) -> None:
         if (*use, self._backward is None) not in self._checked:
-            with self._snapshot.restored():
+            with self._snapshot.restored(), self._owner.settings():
                 check(*arguments)
             self._checked.add((*use, self._backward is None))
 

@@ -14,7 +14,7 @@ from torch.nn import functional
 
 from torchmbf.kernels.errors import NotFusableError
 
-_MOST_ROWS = 12
+_MOST_ROWS, _MOST_HALVINGS = 12, 12
 
 
 def _eliminated(matrix: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
@@ -32,7 +32,9 @@ def _eliminated(matrix: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
             sign = sign.where(~swap, -sign)
         pivots.append(rows[k][..., :1] * sign)
         unit = rows[k][..., 1:] / rows[k][..., :1]
-        rows = [unit if j == k else row[..., 1:] - row[..., :1] * unit for j, row in enumerate(rows)]
+        rows = [
+            unit if j == k else row[..., 1:] - row[..., :1] * unit for j, row in enumerate(rows)
+        ]
     signed = torch.cat(pivots, -1)
     (signed != 0)._is_all_true()
     return torch.stack(rows, -2), signed
@@ -80,7 +82,64 @@ def _one_hot(x: Tensor, num_classes: int = -1) -> Tensor:
     return (x[..., None] == torch.arange(num_classes, device=x.device)).long()
 
 
-REWRITES: dict[Any, Callable[..., Tensor]] = {
+def _exponential(matrix: Tensor) -> Tensor:
+    """By scaling and squaring, with as many squarings as each matrix needs."""
+    if (size := matrix.shape[-1]) > _MOST_ROWS // 2:
+        raise NotFusableError(f"matrix_exp is too large to unroll for {size} rows")
+    norm = matrix.detach().abs().sum(-1, keepdim=True).amax(-2, keepdim=True)
+    halvings = (2 * norm).log2().ceil().clamp(min=0)
+    (~(halvings > _MOST_HALVINGS))._is_all_true()
+    small, eye = matrix / halvings.exp2(), torch.eye(size, dtype=matrix.dtype, device=matrix.device)
+    result = eye
+    for order in range(8 if matrix.dtype == torch.float32 else 14, 0, -1):
+        result = eye + small @ result / order
+    for count in range(_MOST_HALVINGS):
+        needed = halvings > count
+        # What is not needed is not squared, or it might overflow and spoil the gradient.
+        result = result.where(needed, eye) @ result
+    return result
+
+
+def _product(x: Tensor, dim: int | None = None, keepdim: bool = False, dtype: Any = None) -> Any:
+    """torch's derivative of a product counts its zeros."""
+    if dim is None:
+        return _product(x.flatten(), 0, dtype=dtype)
+    if not x.is_floating_point() or dtype or not 0 < x.shape[dim] <= _MOST_ROWS:
+        return torch.prod(x, dim, keepdim, dtype=dtype)
+    return math.prod(x.split(1, dim) if keepdim else x.unbind(dim))
+
+
+def _get_item(x: Tensor, key: Any) -> Tensor:
+    """torch reads an index without axes, such as `step.index`, into Python."""
+    parts = list(key) if type(key) is tuple else [key]
+    if any(map(_is_mask, parts)):
+        return x[key]
+    counted = [place for place, part in enumerate(parts) if part is not None]
+    for count, place in enumerate(counted):
+        if isinstance(part := parts[place], Tensor) and not part.dim():
+            from_end = any(earlier is ... for earlier in parts[:place])
+            axis = x.dim() - len(counted) + count if from_end else count
+            x, parts[place] = x[(*[slice(None)] * axis, part[None])], 0
+            key = tuple(parts)
+    return x[key]
+
+
+def _set_item(x: Tensor, key: Any, value: Any) -> None:
+    if _is_mask(key) and (not isinstance(value, Tensor) or not value.dim()):
+        x.copy_(torch.where(key.reshape(*key.shape, *[1] * (x.dim() - key.dim())), value, x))
+    else:
+        x[key] = value
+
+
+def _is_mask(key: Any) -> bool:
+    return isinstance(key, Tensor) and key.dtype == torch.bool
+
+
+REWRITES: dict[Any, Callable[..., Any]] = {
+    Tensor.__getitem__: _get_item,
+    Tensor.__setitem__: _set_item,
+    **dict.fromkeys((torch.prod, Tensor.prod), _product),
+    **dict.fromkeys((torch.linalg.matrix_exp, torch.matrix_exp, Tensor.matrix_exp), _exponential),
     torch.linalg.solve: _solve,
     **dict.fromkeys((torch.linalg.inv, torch.inverse, Tensor.inverse), _inverse),
     **dict.fromkeys((torch.linalg.det, torch.det, Tensor.det), _determinant),

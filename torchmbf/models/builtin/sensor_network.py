@@ -101,11 +101,13 @@ class SensorNetwork(ConstantVelocity):
         )
 
     def observe(self, x: Tensor, step: Step) -> Tensor:
-        targets = x[..., 2 * self.num_targets :].split(2, -1)
-        total = self._closeness(targets[0])
-        for target in targets[1:]:
-            total = total + self._closeness(target)
-        return _DECIBELS * (total * (self.power * self.reference_distance**2)).log()
+        first, *others = x[..., 2 * self.num_targets :].split(2, -1)
+        # In place, since a large batch would spend most of its time on new memory.
+        one = x.new_ones(())
+        total = one / self._squared_distances(first)
+        for target in others:
+            total.addcdiv_(one, self._squared_distances(target))
+        return (total * (self.power * self.reference_distance**2)).log_().mul_(_DECIBELS)
 
     def observation_jacobian(self, x: Tensor, step: Step) -> Tensor:
         # It could be derived. The closed form only speeds up calls that are not fused.
@@ -131,15 +133,13 @@ class SensorNetwork(ConstantVelocity):
         velocities = self.max_velocity * uniform(2 * self.num_targets)
         return torch.cat([velocities, positions], -1).to(self.sensors)
 
-    def _closeness(self, position: Tensor) -> Tensor:
-        """The inverse squared distance from one target `[..., 2]` to each sensor, `[..., P]`."""
+    def _squared_distances(self, position: Tensor) -> Tensor:
+        """From one target `[..., 2]` to each sensor, `[..., P]`, with `min_distance` as a height."""
         # With the sensors on the first axis, torch vectorises over the many points.
-        coordinates = self.sensors.T.reshape(2, -1, *[1] * (position.dim() - 1))
-        total = position.new_full((), self.min_distance**2)
-        for own, sensors in zip(position.unbind(-1), coordinates, strict=True):
-            offset = own - sensors
-            total = total.addcmul(offset, offset)
-        return total.reciprocal().movedim(0, -1)
+        sensors = self.sensors.T.reshape(2, -1, *[1] * (position.dim() - 1))
+        east, north = position[..., 0] - sensors[0], position[..., 1] - sensors[1]
+        total = torch.addcmul(position.new_full((), self.min_distance**2), east, east)
+        return total.addcmul_(north, north).movedim(0, -1)
 
     def _place(self, squares: Tensor, within: Tensor | float) -> Tensor:
         corners = torch.stack([squares % (self.grid - 1), squares // (self.grid - 1)], -1)
