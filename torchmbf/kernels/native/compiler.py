@@ -13,11 +13,17 @@ from typing import NamedTuple
 from torchmbf.kernels.errors import NotFusableError
 
 HEADERS = Path(__file__).with_name("c")
-# The code comes simplified and vectorised, so higher levels cost much time and gain little.
-_GCC = ("-O1", "-fexpensive-optimizations", "-ftree-vectorize")
+# The code comes simplified and vectorised, so most passes cost much time and gain nothing.
+_GCC = (
+    *("-O1", "-fexpensive-optimizations", "-ftree-loop-vectorize", "-ftrack-macro-expansion=0"),
+    *("-fno-tree-dse", "-fno-dse", "-fno-tree-pta", "--param=max-cselib-memory-locations=8"),
+    "--param=sccvn-max-alias-queries-per-access=16",
+)
 _CLANG = ("-O2", "-fno-unroll-loops")
-_COMMON = ("-std=gnu11", "-fPIC", "-fopenmp-simd", "-ffp-contract=fast", "-fno-math-errno")
-_COMMON_TOO = ("-fno-strict-aliasing", "-Wno-psabi", "-pipe")
+_COMMON = (
+    *("-std=gnu11", "-fPIC", "-pipe", "-Wno-psabi"),
+    *("-fopenmp-simd", "-ffp-contract=fast", "-fno-math-errno", "-fno-strict-aliasing"),
+)
 
 
 class Compiler(NamedTuple):
@@ -87,7 +93,7 @@ def _examine(words: list[str], extra: list[str]) -> Compiler | None:
             return None
         if not done.returncode and "__GNUC__" in (macros := done.stdout):
             level = _CLANG if "__clang__" in macros else _GCC
-            command = (*words, *native, *level, *_COMMON, *_COMMON_TOO, *extra)
+            command = (*words, *native, *level, *_COMMON, *extra)
             size = 64 if "__AVX512F__" in macros else 32 if "__AVX2__" in macros else 16
             identity = repr((command, sorted(macros.splitlines())))
             return Compiler(command, size, hashlib.sha256(identity.encode()).hexdigest())

@@ -119,7 +119,8 @@ def _get_item(x: Tensor, key: Any) -> Tensor:
         if isinstance(part := parts[place], Tensor) and not part.dim():
             from_end = any(earlier is ... for earlier in parts[:place])
             axis = x.dim() - len(counted) + count if from_end else count
-            x, parts[place] = x[(*[slice(None)] * axis, part[None])], 0
+            picked: Any = (*[slice(None)] * axis, part[None])
+            x, parts[place] = x[picked], 0
             key = tuple(parts)
     return x[key]
 

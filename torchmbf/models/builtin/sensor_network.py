@@ -134,7 +134,7 @@ class SensorNetwork(ConstantVelocity):
         return torch.cat([velocities, positions], -1).to(self.sensors)
 
     def _squared_distances(self, position: Tensor) -> Tensor:
-        """From one target `[..., 2]` to each sensor, `[..., P]`, with `min_distance` as a height."""
+        """From a target `[..., 2]` to each sensor, `[..., P]`, with `min_distance` as a height."""
         # With the sensors on the first axis, torch vectorises over the many points.
         sensors = self.sensors.T.reshape(2, -1, *[1] * (position.dim() - 1))
         east, north = position[..., 0] - sensors[0], position[..., 1] - sensors[1]
