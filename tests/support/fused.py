@@ -1,5 +1,6 @@
 """Running any step both fused and in torch."""
 
+import os
 from functools import partial
 
 import torch
@@ -16,9 +17,13 @@ def fuse_everything(monkeypatch):
         start(self, name)
         self.forced = True
 
+    def log(self, reason):
+        if reason is not None:
+            kernels.log_once(f"{os.environ['PYTEST_CURRENT_TEST']}: {self.name} {reason}")
+
     monkeypatch.setenv("TORCHMBF_CFLAGS", "-O0")
     monkeypatch.setattr(Engine, "__init__", forced)
-    monkeypatch.setattr(Engine, "_tell", lambda self, why: why and kernels.log_once(why))
+    monkeypatch.setattr(Engine, "_tell", log)
 
 
 def never(reason):

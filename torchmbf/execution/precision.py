@@ -163,7 +163,7 @@ def _at_least(
 
 
 def _reported(history: Report, steps: slice) -> Tensor:
-    return history["cov"][:, steps].diagonal(dim1=-2, dim2=-1).sqrt()
+    return history["cov"][:, steps].diagonal(dim1=-2, dim2=-1).contiguous().sqrt()
 
 
 def _positive(std: Tensor) -> Tensor:

@@ -18,6 +18,8 @@ TRANSFERS = {
 # Runs are filtered side by side only if their workspace stays in the cache.
 _LARGEST_SHARED_WORKSPACE = 2**20
 _MOST_INLINED_CALLS, _LINES_PER_FILE = 150, 2500
+# In operations. A block has to wait for the results of the one before it.
+_COST_OF_A_BLOCK = 100
 _COSTS = {"div": 4, "sqrt": 5, "read": 8, "extern": 8, **dict.fromkeys(VECTORISED, 20)}
 
 
@@ -103,11 +105,11 @@ def _cost(plan: Schedule, ports: list[Port], memory: Memory) -> int:
         sizes, first = [axis.extent for axis in domain], nodes[0]
         work = sum(_COSTS.get(node.op, 1) for node in nodes)
         if first.op in SERIAL[:2]:
-            work = 4 * (lanes if first.op == "scatter" else 1)
+            work = 24 if first.op == "scatter" and lanes > 1 else 12
         else:
             if first.op in SERIAL:
                 work = 3 * math.prod(first.detail[2]) // (1 if domain or lanes > 1 else width // 2)
             if domain and lanes == 1:
                 sizes[-1] = math.ceil(sizes[-1] / width)
-        total += work * math.prod(sizes)
+        total += work * math.prod(sizes) + _COST_OF_A_BLOCK
     return total

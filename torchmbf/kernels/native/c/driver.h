@@ -4,8 +4,10 @@
 #include <string.h>
 
 #define INLINE static inline __attribute__((always_inline))
+#define CALLED static __attribute__((noinline))
 /* A vector that starts within the last buffer may reach this far past its end. */
 #define SLACK 256
+#define AHEAD 6
 
 /* The runs that are filtered side by side. Each lane's length counts from the call's `first`. */
 struct group {
@@ -33,13 +35,9 @@ INLINE void move_one(int size, int inward, char *frame, i64 slot, char *tensor, 
     else memcpy(tensor + entry * size, frame + slot * size, size);
 }
 
-INLINE void move_run(int size, int inward, const struct job *job, i64 lanes, char *frame,
+INLINE void move_long(int size, int inward, const struct job *job, i64 lanes, char *frame,
                      char *tensor) {
     i64 outer = job->port.outer, length = job->port.length, inner = job->port.inner;
-    if (length == 1) {
-        for (i64 k = 0; k < outer * inner; k++) move_one(size, inward, frame, k * lanes, tensor, k);
-        return;
-    }
     i64 padded = job->port.padded, stride = job->tensor.packed ? 1 : inner;
     for (i64 o = 0; o < outer; o++)
         for (i64 i = 0; i < inner; i++) {
@@ -55,19 +53,32 @@ INLINE void move_run(int size, int inward, const struct job *job, i64 lanes, cha
         }
 }
 
-/* Copy between a frame and a tensor, for the runs that have not ended by step `alive`. */
-INLINE void move(int inward, const struct job *job, const struct group *group, i64 lanes,
-                 char *frame, i64 step, i64 alive) {
-    i64 size = size_of(job->port.type), run_stride = job->tensor.run_stride;
-    char *first = (char *)(intptr_t)job->tensor.address + step * job->tensor.step_stride;
+INLINE void move_runs(int size, int inward, struct job job, const struct group *group, i64 lanes,
+                      char *frame, i64 step, i64 alive) {
+    i64 count = job.port.outer * job.port.inner, width = size == 1 ? (i64)sizeof(mask) : size;
+    intptr_t first = job.tensor.address + step * job.tensor.step_stride;
     for (i64 lane = 0; lane < lanes; lane++) {
         if (alive >= group->lengths[lane]) continue;
-        char *near = frame + job->port.offset + lane * size;
-        char *far = first + (group->run + lane) * run_stride;
-        if (job->port.type == MASK) move_run(1, inward, job, lanes, near, far);
-        else if (size == 4) move_run(4, inward, job, lanes, near, far);
-        else move_run(8, inward, job, lanes, near, far);
+        char *near = frame + job.port.offset + lane * width;
+        intptr_t far = first + (group->run + lane) * job.tensor.run_stride;
+        if (job.port.length > 1) {
+            move_long(size, inward, &job, lanes, near, (char *)far);
+            continue;
+        }
+        /* There are more of these streams than the CPU follows by itself. */
+        if (lanes > 1) __builtin_prefetch((char *)(far + AHEAD * job.tensor.step_stride));
+        _Pragma("GCC unroll 4") for (i64 k = 0; k < count; k++)
+            move_one(size, inward, near, k * lanes, (char *)far, k);
     }
+}
+
+/* Copy between a frame and a tensor, for the runs that have not ended by step `alive`. */
+CALLED void move(int inward, const struct job *job, const struct group *group, i64 lanes,
+                 char *frame, i64 step, i64 alive) {
+#define MOVE(size)                                                           \
+    inward ? move_runs(size, 1, *job, group, lanes, frame, step, alive)      \
+           : move_runs(size, 0, *job, group, lanes, frame, step, alive)
+    job->port.type == MASK ? (MOVE(1)) : size_of(job->port.type) == 4 ? (MOVE(4)) : (MOVE(8));
 }
 
 #define ADD_ALL(T)                                                     \
@@ -87,7 +98,7 @@ INLINE void add(const struct job *job, const struct group *group, i64 lanes, cha
 }
 
 /* Zero what one lane carries. */
-static void forget(const struct job *jobs, const struct job *end, i64 lanes, i64 lane, char *frame) {
+CALLED void forget(const struct job *jobs, const struct job *end, i64 lanes, i64 lane, char *frame) {
     for (const struct job *job = jobs; job < end; job++) {
         i64 size = size_of(job->port.type), count = numbers_of(&job->port, 1);
         for (i64 k = 0; k < count; k++)
@@ -98,7 +109,7 @@ static void forget(const struct job *jobs, const struct job *end, i64 lanes, i64
 /* The jobs of one kind run from jobs[kind] up to jobs[kind + 1]. */
 #define EACH_JOB(kind) for (struct job *job = jobs[kind]; job < jobs[kind + 1]; job++)
 
-INLINE void run_group(struct call *call, struct job **jobs, const struct group *group, i64 lanes,
+static void run_group(struct call *call, struct job **jobs, const struct group *group, i64 lanes,
                       char *w, char *in, char *out) {
     void (*take_step)(char *, char *, char *, char **) = variants[call->variant].step;
     char **externs = (char **)(intptr_t)call->externs;
@@ -118,7 +129,7 @@ INLINE void run_group(struct call *call, struct job **jobs, const struct group *
         else if (count < 2) move(1, job, group, lanes, in, 0, -1);
         take_step(w, in, out, externs);
         EACH_JOB(EMIT) move(0, job, group, lanes, out, step, step);
-        EACH_JOB(ADD) add(job, group, lanes, out, step);
+        EACH_JOB(ADD) lanes == 1 ? add(job, group, 1, out, step) : add(job, group, W, out, step);
         char *written = out;
         out = in, in = written;
         if (++unreported == often || count + 1 == longest) {
@@ -177,10 +188,8 @@ __attribute__((visibility("default"))) int work(struct call *call) {
 
     prologue(w, in, in, (char **)(intptr_t)call->externs);
     struct group group;
-    while (next_group(call, lanes, &group)) {
-        if (lanes == 1) run_group(call, jobs, &group, 1, w, in, in + variant->frame);
-        else run_group(call, jobs, &group, W, w, in, in + variant->frame);
-    }
+    while (next_group(call, lanes, &group))
+        run_group(call, jobs, &group, lanes, w, in, in + variant->frame);
     free(memory);
     return 0;
 }
