@@ -1,11 +1,13 @@
 """A recorded step with its kernels, as one differentiable operation over a whole sequence."""
 
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+import ctypes
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch import UntypedStorage as Storage
 
 from torchmbf.kernels import passes, policy, reference
 from torchmbf.kernels.errors import NotFusableError
@@ -14,7 +16,8 @@ from torchmbf.kernels.passes import Arguments, Results
 from torchmbf.kernels.recording.steps import Backward, Forward, Step
 from torchmbf.kernels.snapshot import Snapshot
 
-_CHECKED_RUNS, _CHECKED_STEPS = 3, 2
+_CHECKED_RUNS, _CHECKED_STEPS = 3, 3
+_LARGEST_COPY = 2**22
 
 
 class Owner(NamedTuple):
@@ -58,6 +61,11 @@ class Plan:
         """What is carried past the last step, and then the outputs `[B, T, ...]`."""
         recording = self.forward.recording
         shared = (self._backward or self.forward).recording.shared
+        if self._backward is not None:
+            # The caller may write into these before the backward pass.
+            carry, inputs = (
+                [x.clone() if x.stride(0) else x for x in xs] for xs in (carry, inputs)
+            )
         given = Arguments(carry, inputs, recording.per_run, shared)
         variant = self.kernel.variant(span.runs)
         self._once((self.kernel, variant, span.runs > 1), self._check, variant, span, given)
@@ -87,9 +95,19 @@ class Plan:
             self._owner.tell(f"takes its gradients in torch, because {error}")
             return found
 
-    def externs(self) -> list[Tensor]:
-        """What the backward pass reads beside its arguments."""
-        return self._backward.recording.externs if self._backward else []
+    def constant(self, results: Results) -> list[Tensor]:
+        """Those of a forward pass's results that no gradient passes through."""
+        assert self._backward is not None
+        parts = ((results.carry, self._backward.carried), (results.outputs, self._backward.outputs))
+        return [x for found, live in parts for place, x in enumerate(found) if place not in live]
+
+    def remember(self) -> tuple[list[tuple[Storage, Storage]], list[Tensor]]:
+        """Copies of the model's small tensors; and its large ones, which must not change."""
+        assert self._backward is not None
+        storages = [tensor.untyped_storage() for tensor in self._backward.recording.externs]
+        large = [x for x in self._snapshot.used if x.untyped_storage().nbytes() > _LARGEST_COPY]
+        copies = [(own, own.clone()) for own in storages if own.nbytes() <= _LARGEST_COPY]
+        return copies, [tensor for tensor in large if not tensor.is_inference()]
 
     def _pull_back(
         self,
@@ -184,9 +202,9 @@ class _Sequence(torch.autograd.Function):
     def forward(context: Any, plan: Plan, span: Span, given: Arguments, *flat: Tensor) -> Any:
         results = plan.run(span, given, save=True)
         context.set_materialize_grads(False)
-        # Saving the externs makes torch notice if one is changed before the backward pass.
-        externs = [tensor for tensor in plan.externs() if not tensor.is_inference()]
-        context.save_for_backward(*flat, *results.decisions, *results.beliefs, *externs)
+        context.mark_non_differentiable(*plan.constant(results))
+        context.copies, large = plan.remember()
+        context.save_for_backward(*flat, *results.decisions, *results.beliefs, *large)
         context.call = (plan, span, given.like([None] * len(flat)), len(results.decisions))
         return (*results.carry, *results.outputs)
 
@@ -197,4 +215,22 @@ class _Sequence(torch.autograd.Function):
         given = outline.like(saved)
         kept = list(saved[len(given.flat()) :])
         results = Results([], [], kept[:count], kept[count : count + len(given.carry)])
-        return None, None, None, *plan.pull_back(span, given, results, pulls)
+        with _as_they_were(context.copies):
+            return None, None, None, *plan.pull_back(span, given, results, pulls)
+
+
+@contextmanager
+def _as_they_were(copies: list[tuple[Storage, Storage]]) -> Iterator[None]:
+    """A stretch in which each storage that has changed holds its copy's values again."""
+    changed = [(own, old, own.clone()) for own, old in copies if _contents(own) != _contents(old)]
+    try:
+        for own, old, _ in changed:
+            own.copy_(old)
+        yield
+    finally:
+        for own, _, new in changed:
+            own.copy_(new)
+
+
+def _contents(storage: Storage) -> bytes:
+    return ctypes.string_at(storage.data_ptr(), storage.nbytes())

@@ -63,6 +63,7 @@ class Snapshot:
     Attributes:
         whole: Whether nothing was hidden from it.
         tensors: Those that were reached. Their places and shapes are watched, but not their values.
+        used: Those of them that the step reads.
     """
 
     def __init__(self, root: Any) -> None:
@@ -77,7 +78,7 @@ class Snapshot:
         self._modules: list[types.ModuleType] = []
         self._objects: list[Any] = []
         self._walk(root)
-        self._used = self.tensors
+        self.used = self.tensors
         self._contents, self._forms = list(self._read()), self._read_forms()
         self._bytes = [array.tobytes() for array in self._arrays]
         self._restorers = [save() for save in self._savers]
@@ -89,7 +90,7 @@ class Snapshot:
         places = {tensor.untyped_storage().data_ptr() for tensor in read}
         reached = [storage.data_ptr() for storage in self._storages]
         self.whole &= places <= set(reached)
-        self._used = [x for x, place in zip(self.tensors, reached, strict=True) if place in places]
+        self.used = [x for x, place in zip(self.tensors, reached, strict=True) if place in places]
         self._forms = self._read_forms()
 
     def watch_values(self, tensors: Iterable[Tensor]) -> None:
@@ -144,7 +145,7 @@ class Snapshot:
         return chain(*self._views, map(call, self._getters), map(type, self._objects))
 
     def _read_forms(self) -> list[Any]:
-        used = self._used
+        used = self.used
         return [*map(Tensor.data_ptr, self.tensors), *map(Tensor.stride, used), *map(_FORM, used)]
 
     def _walk(self, root: Any) -> None:

@@ -228,7 +228,7 @@ def _where_finite(
     if any(result.requires_grad for result in results):
         # Masking a NaN result would still leave NaN in the gradient: it must not be computed.
         stand_in = _valid_particle(x, log_valid).detach()
-        return evaluate(torch.where(valid[..., None], x, stand_in)), log_valid
+        results = evaluate(torch.where(valid[..., None], x, stand_in))
     return _zero_invalid(results, valid), log_valid
 
 
