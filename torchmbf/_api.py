@@ -8,6 +8,7 @@ from torchmbf.filters.failures import FilterWarning
 from torchmbf.filters.kalman import EKF, UKF
 from torchmbf.filters.rbpf import RBPF
 from torchmbf.filters.results import Belief, Estimate, Forecast, Result, State
+from torchmbf.messages.outliers import Gate, Huber, StudentT
 from torchmbf.messages.resampling import Resampler
 from torchmbf.models.model import Model
 from torchmbf.models.simulation import Simulation
@@ -34,6 +35,8 @@ __all__ = [
     "Filter",
     "FilterWarning",
     "Forecast",
+    "Gate",
+    "Huber",
     "Model",
     "Network",
     "Resampler",
@@ -41,6 +44,7 @@ __all__ = [
     "Simulation",
     "State",
     "Step",
+    "StudentT",
     "messages",
     "metrics",
     "models",

@@ -75,6 +75,8 @@ def coarse_values(model: Model, inputs: Inputs, history: Report, gain: float) ->
     stride = -(-steps // _SAMPLED_STEPS)
     sampled = slice((steps - 1) % stride, None, stride)
     measured, mean = inputs.observations[:, sampled], history["mean"][:, sampled]
+    if "observation_weights" in history:
+        measured = measured.masked_fill(history["observation_weights"][:, sampled] == 0, torch.nan)
     threshold = _OF_STD / torch.finfo(mean.dtype).eps
     step, x = inputs.step_at(-1), history["mean"][:, -1:]
     noise = _measurement_std(model, x, step)

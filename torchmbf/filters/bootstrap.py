@@ -20,6 +20,7 @@ class BootstrapPF(ParticleFilter):
         model: The state-space model.
         num_particles: Particles for each run.
         resampler: By default systematic, at every step, with stop-gradient.
+        outliers: A `Gate`, `Huber` or `StudentT`, to distrust readings far from their prediction.
     """
 
     needs_gaussian_noise = False

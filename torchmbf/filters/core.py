@@ -19,10 +19,12 @@ from torchmbf.execution.settings import is_traced, own_settings
 from torchmbf.filters.context import Context, checked_step
 from torchmbf.filters.expectations import describe_moments, describe_residual, expected_by_particles
 from torchmbf.filters.pickles import upgraded
+from torchmbf.filters.screening import Gated, check_outliers, screen, ungated
 from torchmbf.linalg import Entries
 from torchmbf.messages.angles import wrap
 from torchmbf.messages.draws import Draws, check_generator, draw_keys
 from torchmbf.messages.gaussian import Gaussian, Observation
+from torchmbf.messages.outliers import Gate, OutlierRule
 from torchmbf.messages.particles import Particles, fit_gaussian
 from torchmbf.models.contract import check_contract
 from torchmbf.models.factors import factors
@@ -40,6 +42,7 @@ class FilterCore(nn.Module):
     is_random = True
     needs_gaussian_noise = True
     uses_linear_entries = False
+    outliers: OutlierRule | None = None
     # Groups of entries whose particles only a measurement of those very entries can weigh.
     _weighed_alone: tuple[Entries, ...] = ()
     # Whether a step's estimate may depend on the move that follows it.
@@ -50,7 +53,7 @@ class FilterCore(nn.Module):
         if "recurse" in vars(cls) and "_looks_ahead" not in vars(cls):
             cls._looks_ahead = True
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, *, outliers: OutlierRule | None = None) -> None:
         super().__init__()
         require_model(model)
         if self.needs_gaussian_noise and not model.has_gaussian_noise:
@@ -59,6 +62,7 @@ class FilterCore(nn.Module):
                 f"{type(model).__name__} has a likelihood of its own; use BootstrapPF, RBPF or MPF"
             )
         self.model = model
+        self.outliers = check_outliers(outliers, model)
         self.structure: Structure | None = None
         self._engine = Engine(type(self).__name__)
         self._probe_without_inputs()
@@ -127,15 +131,24 @@ class FilterCore(nn.Module):
         both = factors(self.model, as_step(*moment), self.structure or Structure(), seen)
         return Context(*both, observation, Draws(keys, value.dtype), keep)
 
-    def _recurse(self, predicted: Any, context: Context) -> tuple[Any, Report]:
-        """`recurse`, with the results that every filter derives in the same way."""
+    def _recurse(self, carried: Any, context: Context) -> tuple[Any, Report]:
+        """`recurse` behind the outlier rule, with the results that are derived for it."""
         name, angles = type(self).__name__, self.model.state_angles
-        following, report = checked_step(name, self.recurse(predicted, context), context)
+        predicted, expected = ungated(carried), None
+        if self.outliers is None:
+            following, report = checked_step(name, self.recurse(predicted, context), context)
+        else:
+            expected = self._expect(predicted, context)
+            state = self.model.initial_mean.expand(len(context.observation.value), 1, -1)
+            found = screen(self.outliers, carried, state, expected, context)
+            stepped = checked_step(name, self.recurse(predicted, found.context), context)
+            following, report = found.conclude(*stepped)
         report["mean"] = wrap(report["mean"], angles)
         if "predicted" in context.keep:
             report |= describe_moments("predicted", self._moments(predicted, context), angles)
         if "innovation" in context.keep:
-            report |= describe_residual(self._expect(predicted, context), context.observation)
+            expected = expected or self._expect(predicted, context)
+            report |= describe_residual(expected, context.observation)
         return following, report
 
     def _moments(self, predicted: Any, context: Context) -> Gaussian:
@@ -147,7 +160,7 @@ class FilterCore(nn.Module):
     def _expect(self, predicted: Any, context: Context) -> Gaussian:
         """The same of the measurement. It leaves the step's random numbers as they are."""
         draws = Draws(context.draws.keys, context.draws.dtype)
-        return self._expected(predicted, context._replace(draws=draws))
+        return self._expected(ungated(predicted), context._replace(draws=draws))
 
     def _expected(self, predicted: Any, context: Context) -> Gaussian:
         if isinstance(predicted, Particles):
@@ -158,8 +171,9 @@ class FilterCore(nn.Module):
     def _require_gaussian(self, belief: Any) -> Gaussian:
         if not isinstance(belief, Gaussian):
             raise TypeError(
-                f"predicted moments, innovations and forecasts need a belief that is a Gaussian "
-                f"or Particles, but that of {type(self).__name__} is a {type(belief).__name__}"
+                f"outliers, predicted moments, innovations and forecasts need a belief that is a "
+                f"Gaussian or Particles, but that of {type(self).__name__} is a "
+                f"{type(belief).__name__}"
             )
         return belief
 
@@ -167,7 +181,10 @@ class FilterCore(nn.Module):
         prior = Gaussian(
             la.arrange(mean[:, None]), prior_root(self.model) if root is None else root
         )
-        return self.start(prior, Draws(keys, mean.dtype))
+        belief = self.start(prior, Draws(keys, mean.dtype))
+        if isinstance(self.outliers, Gate):
+            return Gated(belief, mean.new_zeros(len(mean), 1, self.model.observation_size))
+        return belief
 
     def _keys(self, shape: tuple[int, ...], generator: torch.Generator | None) -> Tensor:
         like = self.model.initial_mean

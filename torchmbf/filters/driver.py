@@ -37,6 +37,7 @@ class Filter(LiveCalls):
         is_random: Whether it draws random numbers. If not, `generator` is left untouched.
         needs_gaussian_noise: Whether to refuse a model with a `likelihood` of its own.
         uses_linear_entries: Whether it relies on the model's `linear`, which is then checked.
+        outliers: The outlier rule that it was given, if any.
     """
 
     _can_smooth = False

@@ -19,6 +19,7 @@ from torchmbf.linalg import Entries
 from torchmbf.messages.angles import wrap
 from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import Evidence, Gaussian, Prediction, condition, smooth
+from torchmbf.messages.outliers import OutlierRule
 from torchmbf.messages.unscented import angular_spread, unscented
 from torchmbf.models.factors import Factor, factors
 from torchmbf.models.model import Model
@@ -91,10 +92,13 @@ class EKF(_KalmanFilter):
     Args:
         model: The state-space model.
         iterations: With more than one, the measurement is linearised again at each new estimate.
+        outliers: A `Gate`, `Huber` or `StudentT`, to distrust readings far from their prediction.
     """
 
-    def __init__(self, model: Model, iterations: int = 1) -> None:
-        super().__init__(model)
+    def __init__(
+        self, model: Model, iterations: int = 1, *, outliers: OutlierRule | None = None
+    ) -> None:
+        super().__init__(model, outliers=outliers)
         self.iterations = require_count("iterations", iterations)
 
     @property
@@ -123,12 +127,19 @@ class UKF(_KalmanFilter):
             deviations.
         beta: The extra weight of the centre point in the covariance; at least `alpha²`.
         kappa: See `alpha`.
+        outliers: A `Gate`, `Huber` or `StudentT`, to distrust readings far from their prediction.
     """
 
     def __init__(
-        self, model: Model, *, alpha: float = 1.0, beta: float = 2.0, kappa: float = 0.0
+        self,
+        model: Model,
+        *,
+        alpha: float = 1.0,
+        beta: float = 2.0,
+        kappa: float = 0.0,
+        outliers: OutlierRule | None = None,
     ) -> None:
-        super().__init__(model)
+        super().__init__(model, outliers=outliers)
         if not alpha > 0 or not model.state_size + kappa > 0:
             raise ValueError(f"alpha and D + kappa must be positive; got {alpha=} and {kappa=}")
         if not beta >= alpha**2:

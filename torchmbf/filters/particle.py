@@ -10,6 +10,7 @@ from torchmbf.linalg import Entries
 from torchmbf.messages import particles as rules
 from torchmbf.messages.angles import wrap
 from torchmbf.messages.gaussian import evidence
+from torchmbf.messages.outliers import OutlierRule
 from torchmbf.messages.resampling import Resampler
 from torchmbf.models.factors import Fit
 from torchmbf.models.model import Model
@@ -19,9 +20,14 @@ class ParticleFilter(Filter):
     """A filter with `num_particles` particles and a resampler."""
 
     def __init__(
-        self, model: Model, num_particles: int = 100, *, resampler: Resampler | None = None
+        self,
+        model: Model,
+        num_particles: int = 100,
+        *,
+        resampler: Resampler | None = None,
+        outliers: OutlierRule | None = None,
     ) -> None:
-        super().__init__(model)
+        super().__init__(model, outliers=outliers)
         self.num_particles = require_count("num_particles", num_particles)
         self.resampler = check_resampler(resampler)
 

@@ -12,9 +12,10 @@ from torchmbf.filters.particle import ParticleFilter, describe_cloud, describe_i
 from torchmbf.linalg import Entries
 from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import Gaussian, condition, decouple, sample_part
+from torchmbf.messages.outliers import OutlierRule
 from torchmbf.messages.particles import Particles, equally_weighted, project, weigh
 from torchmbf.messages.resampling import Resampler, resample
-from torchmbf.models.factors import Fit, factors, measure
+from torchmbf.models.factors import Fit, measure
 from torchmbf.models.model import Model
 from torchmbf.models.structure import Structure
 
@@ -39,6 +40,7 @@ class RBPF(ParticleFilter):
         independent_noise: Ignore the correlation between the substates' noises, as DBF does.
         share_covariance: Keep one covariance for each run where all particles have the same
             matrices. `False` runs a bank of Kalman filters, with the same results, for timing.
+        outliers: A `Gate`, `Huber` or `StudentT`, to distrust readings far from their prediction.
     """
 
     uses_linear_entries = True
@@ -53,8 +55,9 @@ class RBPF(ParticleFilter):
         resampler: Resampler | None = None,
         independent_noise: bool = False,
         share_covariance: bool = True,
+        outliers: OutlierRule | None = None,
     ) -> None:
-        super().__init__(model, num_particles, resampler=resampler)
+        super().__init__(model, num_particles, resampler=resampler, outliers=outliers)
         if not model.nonlinear:
             raise ValueError("RBPF needs a nonlinear entry, but all are in linear; use EKF")
         self.independent_noise = independent_noise
@@ -70,8 +73,7 @@ class RBPF(ParticleFilter):
 
     def recurse(self, predicted: Bank, context: Context) -> tuple[Bank, Report]:
         if not self.share_covariance:
-            step, seen = context.transition.step, context.observation.seen
-            transition, measurement = factors(self.model, step, Structure(), seen)
+            transition, measurement = (f._replace(structure=Structure()) for f in context[:2])
             context = context._replace(transition=transition, measurement=measurement)
         linear, angles = self.model.linear, self.model.state_angles
         (values, root), fit = self._update_linear(predicted, context)

@@ -55,6 +55,8 @@ class Estimate(Belief):
         predicted_cov: Its covariance, `[B, D, D]`.
         innovation: `[B, P]`: the measurement less its predicted mean, if kept; NaN where missing.
         innovation_cov: Its covariance, `[B, P, P]`, with NaN in the missing rows and columns.
+        observation_weights: `[B, P]`, with `outliers`: what each reading's noise variance was
+            divided by. It is 0 for a reading that was left out, and NaN for a missing one.
         particle_share: How much of the measurement `AdaptiveDBF` gave its particles, 0 to 1.
         nodes: In a network, each node's own belief about its entries, if kept.
     """
@@ -68,6 +70,7 @@ class Estimate(Belief):
     predicted_cov: Tensor | None = None
     innovation: Tensor | None = None
     innovation_cov: Tensor | None = None
+    observation_weights: Tensor | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -19,7 +19,8 @@ from torchmbf.models.structure import Structure
 class Factor(NamedTuple):
     """The transition or the measurement at one step, on points `[B, N, D]`.
 
-    Where `seen` `[B, 1, P]` is 0 an output is missing, and it need not be finite.
+    Where `seen` `[B, 1, P]` is 0 an output is missing, and it need not be finite. `scale`
+    `[B, 1, P]` multiplies the standard deviation of each measurement entry's noise.
     """
 
     model: Model
@@ -27,6 +28,7 @@ class Factor(NamedTuple):
     is_transition: bool
     structure: Structure
     seen: Tensor | None = None
+    scale: Tensor | None = None
 
     def is_shared(self, free: Entries) -> bool:
         """Whether the Jacobian in these entries is the same for all particles."""
@@ -58,7 +60,8 @@ class Factor(NamedTuple):
         """A square-root factor of the added noise's covariance."""
         if self.is_transition:
             return process_root(self.model, x, self.step)
-        return observation_root(self.model, x, self.step)
+        root = observation_root(self.model, x, self.step)
+        return root if self.scale is None else root * self.scale[..., None]
 
     @property
     def angles(self) -> Entries:

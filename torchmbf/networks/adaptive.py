@@ -69,6 +69,7 @@ class AdaptiveDBF(ParticleFilter):
         model: The state-space model.
         num_particles: Particles for each run.
         resampler: By default systematic, at every step, with stop-gradient.
+        outliers: A `Gate`, `Huber` or `StudentT`, to distrust readings far from their prediction.
     """
 
     uses_linear_entries = True

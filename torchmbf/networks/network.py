@@ -14,6 +14,7 @@ from torchmbf.filters.driver import Filter
 from torchmbf.linalg import Entries
 from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import Gaussian, independent
+from torchmbf.messages.outliers import OutlierRule
 from torchmbf.models.arguments import checked_entries
 from torchmbf.models.model import Model
 from torchmbf.networks.recursion import (
@@ -41,6 +42,7 @@ class Network(Filter):
         nodes: `KalmanNode` and `ParticleNode` by name. Together they must cover the state.
         exchanges: The blocks that make pseudo-measurements.
         schedule: A function or module that takes a `Recursion`; by default `DBFSchedule()`.
+        outliers: A `Gate`, `Huber` or `StudentT`, to distrust readings far from their prediction.
     """
 
     def __init__(
@@ -49,13 +51,15 @@ class Network(Filter):
         nodes: Mapping[str, Node],
         exchanges: Sequence[Exchange] = (),
         schedule: Callable[[Recursion], None] | None = None,
+        *,
+        outliers: OutlierRule | None = None,
     ) -> None:
         if not isinstance(nodes, Mapping) or not all(isinstance(n, Node) for n in nodes.values()):
             raise TypeError("nodes must be a dict of KalmanNode and ParticleNode by name")
         kinds = {node.is_kalman for node in nodes.values()}
         self.needs_gaussian_noise, self.is_random = True in kinds, False in kinds
         self.uses_linear_entries = len(kinds) == 2
-        super().__init__(model)
+        super().__init__(model, outliers=outliers)
         # Copies, so that a later change to a node that was given does not reach this network.
         own = {name: copy.deepcopy(node) for name, node in nodes.items()}
         for name, node in own.items():

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from torchmbf.execution.inputs import require_count, require_model
 from torchmbf.linalg import Entries
+from torchmbf.messages.outliers import OutlierRule
 from torchmbf.messages.resampling import Resampler
 from torchmbf.models.model import Model
 from torchmbf.networks.exchanges import KalmanToParticles, ParticlesToKalman
@@ -23,6 +24,7 @@ class _Dual(Network):
         iterations: int = 1,
         *,
         resampler: Resampler | None = None,
+        outliers: OutlierRule | None = None,
     ) -> None:
         require_model(model)
         if not model.nonlinear:
@@ -37,7 +39,7 @@ class _Dual(Network):
             KalmanToParticles("kalman", "particle"),
             ParticlesToKalman("particle", "kalman"),
         ]
-        super().__init__(model, nodes, exchanges, DBFSchedule(iterations))
+        super().__init__(model, nodes, exchanges, DBFSchedule(iterations), outliers=outliers)
         self._num_particles, self._iterations = num_particles, iterations
 
     @property
@@ -69,6 +71,7 @@ class DBF(_Dual):
         num_particles: Particles for each run.
         iterations: Rounds of `DBFIteration` at each step.
         resampler: By default systematic, with stop-gradient.
+        outliers: A `Gate`, `Huber` or `StudentT`, to distrust readings far from their prediction.
     """
 
 
@@ -106,15 +109,23 @@ class MPF(Network):
         model: The state-space model.
         num_particles: Particles for each run, in total over all blocks.
         resampler: By default systematic, with stop-gradient.
+        outliers: A `Gate`, `Huber` or `StudentT`, to distrust readings far from their prediction.
     """
 
     _looks_ahead = False
 
     def __init__(
-        self, model: Model, num_particles: int = 100, *, resampler: Resampler | None = None
+        self,
+        model: Model,
+        num_particles: int = 100,
+        *,
+        resampler: Resampler | None = None,
+        outliers: OutlierRule | None = None,
     ) -> None:
         self._weighed_alone = blocks = tuple(_blocks(model))
-        super().__init__(model, {"particle": _particle_node(blocks, num_particles, resampler)})
+        super().__init__(
+            model, {"particle": _particle_node(blocks, num_particles, resampler)}, outliers=outliers
+        )
         self._num_particles = num_particles
 
     @property

@@ -1,0 +1,110 @@
+"""An outlier rule in front of any filter's update."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmbf.execution.history import Report
+from torchmbf.filters.context import Context
+from torchmbf.messages.gaussian import Gaussian
+from torchmbf.messages.outliers import Gate, OutlierRule, robust_log_density, weigh_readings
+from torchmbf.models.model import Model
+
+# A reading this many standard deviations away, such as a logger's fill value, is left out by every
+# rule, since its square may overflow.
+_FARTHEST = 1e12
+
+
+class Gated(NamedTuple):
+    """A filter's own belief, and each measurement entry's count of rejections, `[B, 1, P]`."""
+
+    belief: Any
+    rejections: Tensor
+
+
+class Screening(NamedTuple):
+    """What a rule made of one measurement.
+
+    Attributes:
+        context: The step with each reading's noise divided by its weight.
+        weights: `[B, P]`, NaN where missing.
+        log_likelihood: `[B]`, under the rule's density.
+        rejections: A gate's new counts.
+    """
+
+    context: Context
+    weights: Tensor
+    log_likelihood: Tensor
+    rejections: Tensor | None
+
+    def conclude(self, following: Any, report: Report) -> tuple[Any, Report]:
+        """The filter's step with these results. A breakdown still shows in its likelihood."""
+        own = report["log_likelihood"]
+        score = torch.where(own.abs() < torch.inf, self.log_likelihood, own.detach())
+        belief = following if self.rejections is None else Gated(following, self.rejections)
+        return belief, report | {"log_likelihood": score, "observation_weights": self.weights}
+
+
+def check_outliers(rule: OutlierRule | None, model: Model) -> OutlierRule | None:
+    """Refuse what is no rule, and a model to which none applies."""
+    if rule is not None and not isinstance(rule, OutlierRule):
+        raise TypeError(
+            f"outliers must be a Gate, Huber or StudentT, as in Gate(3.0); got {rule!r}"
+        )
+    if rule is not None and not model.has_gaussian_noise:
+        raise ValueError(
+            f"outliers needs additive Gaussian measurement noise, but {type(model).__name__} has a "
+            "likelihood of its own; give that likelihood heavy tails instead"
+        )
+    return rule
+
+
+def ungated(belief: Any) -> Any:
+    """The filter's own belief."""
+    return belief.belief if isinstance(belief, Gated) else belief
+
+
+def screen(
+    rule: OutlierRule, carried: Any, state: Tensor, expected: Gaussian, context: Context
+) -> Screening:
+    """Weigh each reading by its innovation under the `expected` measurement.
+
+    `state` is any state `[B, 1, D]`, for the shape of the noise.
+    """
+    observation = context.observation
+    seen = torch.ones_like(observation.value) if observation.seen is None else observation.seen
+    variance = expected.root.square().sum(-1)
+    std = variance.masked_fill(variance == 0, 1).sqrt()
+    innovation = torch.where(seen != 0, observation.innovation(expected.mean), 0)
+    limit = _FARTHEST * std.detach()
+    usable = seen * (innovation.abs() < limit)
+    innovation = innovation.minimum(limit).maximum(-limit)
+
+    weights, rejections = weigh_readings(rule, innovation.abs() / std), None
+    if isinstance(rule, Gate):
+        before = carried.rejections if isinstance(carried, Gated) else torch.zeros_like(seen)
+        weights, rejections = _reopen(weights, seen, before, rule.patience)
+    weights = weights * usable
+
+    noise = context.measurement.noise(state).square().sum(-1)
+    score = robust_log_density(rule, innovation, expected.root, noise, weights, seen)
+    used, measurement = weights > 0, context.measurement
+    if not isinstance(rule, Gate):
+        measurement = measurement._replace(scale=weights.masked_fill(~used, 1).rsqrt())
+    value = torch.where(used, observation.value, 0)
+    observation = observation._replace(value=value, seen=used.to(seen.dtype))
+    weighted = context._replace(measurement=measurement, observation=observation)
+    reported = torch.where(seen != 0, weights, torch.nan)
+    return Screening(weighted, reported[:, 0], score[:, 0], rejections)
+
+
+def _reopen(inside: Tensor, seen: Tensor, before: Tensor, patience: float) -> tuple[Tensor, Tensor]:
+    """A gate's weights with the entries let in whose patience has run out, and the new counts.
+
+    One reading that disagrees with many is likely at fault itself, so it counts for little.
+    """
+    outside = (1 - inside) * seen
+    fraction = outside.sum(-1, keepdim=True) / seen.sum(-1, keepdim=True).clamp(min=1)
+    after = (before + outside * fraction) * (1 - inside * seen)
+    return inside.masked_fill(before >= patience, 1), after
