@@ -5,6 +5,7 @@ nav:
   - index.md
   - models.md
   - filters.md
+  - outliers.md
   - choosing.md
   - adaptive-dbf.md
   - networks.md

@@ -12,6 +12,7 @@ from torchmbf import linalg as la
 from torchmbf.execution.settings import is_traced
 from torchmbf.models.calling import call
 from torchmbf.models.covariance import check_covariance
+from torchmbf.models.covariates import add_covariates
 from torchmbf.models.devices import clock_device, has_float64, require_working_type
 from torchmbf.models.model import Model
 from torchmbf.models.step import (
@@ -23,6 +24,7 @@ from torchmbf.models.step import (
     make_timeline,
     refuse,
     require_shape,
+    with_covariates,
 )
 
 HISTORIES = ("cov", "nodes", "particles", "nis", "predicted", "innovation")
@@ -73,7 +75,10 @@ class Inputs(NamedTuple):
             largest = control.flatten(0, 1)[control.abs().sum(-1).argmax()]
             control = torch.cat([largest[None], control[rows[1:], steps[1:]]])
         indices = {0, count // 2, max(count - 2, 0)}
-        return [Step(rows.new_full((), index), time, dt, control) for index in indices]
+        covariates = self.timeline.covariates
+        covariates = None if covariates is None else covariates[rows, steps]
+        sampled = [Step(rows.new_full((), index), time, dt, control) for index in indices]
+        return [with_covariates(step, covariates) for step in sampled]
 
 
 def require_model(model: Model) -> None:
@@ -130,6 +135,7 @@ def check_sequence(
     lengths: Any = None,
     initial_mean: Any = None,
     initial_cov: Any = None,
+    covariates: Any = None,
 ) -> Inputs:
     """Check the arguments of a whole-sequence call."""
     observations, lengths = check_measurements(model, observations, lengths)
@@ -139,6 +145,7 @@ def check_sequence(
         problem = f"is infinite in {like.dtype}; NaN marks a missing measurement"
         refuse(observations.isinf(), "observations", problem)
     timeline = make_timeline(like, model.dt, (runs, steps), times, controls, lengths)
+    timeline = add_covariates(timeline, covariates, observations)
     mean = check_prior(model, initial_mean, runs)
     lengths = None if lengths is None else lengths.to(like.device)
     root = check_prior_cov(model, initial_cov, runs)

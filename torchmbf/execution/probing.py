@@ -14,7 +14,7 @@ from torchmbf.kernels import Snapshot
 from torchmbf.linalg import Entries
 from torchmbf.models.contract import check_contract, fits_any_batch
 from torchmbf.models.model import Model
-from torchmbf.models.step import CallError, Step
+from torchmbf.models.step import CallError, Step, with_covariates
 from torchmbf.models.structure import is_unmeasured
 
 
@@ -110,7 +110,8 @@ def unweighted(model: Model, step: Step, groups: Sequence[Entries]) -> str | Non
 
 def _of_first_runs(step: Step, runs: int) -> Step:
     control = None if step.control is None else step.control[:runs]
-    return Step(step.index, step.time[:runs], step.dt[:runs], control)
+    first = Step(step.index, step.time[:runs], step.dt[:runs], control)
+    return with_covariates(first, None if step.covariates is None else step.covariates[:runs])
 
 
 def _for_all_runs(step: Step, runs: int) -> Step:

@@ -48,6 +48,7 @@ class Filter(LiveCalls):
         *,
         times: Tensor | None = None,
         controls: Tensor | None = None,
+        covariates: Tensor | None = None,
         lengths: Tensor | None = None,
         initial_mean: Tensor | None = None,
         initial_cov: Tensor | None = None,
@@ -61,6 +62,8 @@ class Filter(LiveCalls):
             observations: `[B, T, P]`. NaN means not measured, entry by entry.
             times: Measurement times, `[T]` or `[B, T]`, in order.
             controls: `[B, T, U]`; `controls[:, k]` drives the move from step `k` to `k + 1`.
+            covariates: `[B, T, P, K]`: what comes with each reading, for `step.covariates`. It
+                may be NaN where the reading is missing.
             lengths: Each run's number of steps, `[B]`. What lies beyond is ignored.
             initial_mean: A prior mean for each run, `[B, D]`.
             initial_cov: A prior covariance for each run, `[B, D, D]`.
@@ -72,7 +75,14 @@ class Filter(LiveCalls):
         if truncate is not None and truncate < 1:
             raise ValueError(f"truncate must be at least 1; got {truncate}")
         inputs = check_sequence(
-            self.model, observations, times, controls, lengths, initial_mean, initial_cov
+            self.model,
+            observations,
+            times,
+            controls,
+            lengths,
+            initial_mean,
+            initial_cov,
+            covariates,
         )
         keep = check_keep(keep)
         # With gradients, a batch in which some run fails is filtered again.
@@ -85,6 +95,7 @@ class Filter(LiveCalls):
         *,
         times: Tensor | None = None,
         controls: Tensor | None = None,
+        covariates: Tensor | None = None,
         lengths: Tensor | None = None,
         initial_mean: Tensor | None = None,
         initial_cov: Tensor | None = None,
@@ -99,7 +110,14 @@ class Filter(LiveCalls):
         if not self._can_smooth:
             raise ValueError(f"{type(self).__name__} cannot smooth; use EKF, UKF or BootstrapPF")
         inputs = check_sequence(
-            self.model, observations, times, controls, lengths, initial_mean, initial_cov
+            self.model,
+            observations,
+            times,
+            controls,
+            lengths,
+            initial_mean,
+            initial_cov,
+            covariates,
         )
         keep = check_keep(keep)
         keys = self._call_keys(inputs, generator, remember=True)
@@ -112,6 +130,7 @@ class Filter(LiveCalls):
         *,
         times: Tensor | None = None,
         controls: Tensor | None = None,
+        covariates: Tensor | None = None,
         lengths: Tensor | None = None,
         initial_mean: Tensor | None = None,
         initial_cov: Tensor | None = None,
@@ -119,7 +138,8 @@ class Filter(LiveCalls):
     ) -> Forecast:
         """Filter, and then predict the states and measurements of the next `steps` steps.
 
-        It takes what the filter's call takes, but `times` and `controls` have `T + steps` rows.
+        It takes what the filter's call takes, but `times`, `controls` and `covariates` have
+        `T + steps` rows. A reading whose covariates are NaN is forecast as NaN.
         With `lengths`, each run's forecast begins after its own last measurement.
         """
         steps = require_count("steps", steps)
@@ -130,13 +150,13 @@ class Filter(LiveCalls):
             lengths,
             times=times,
             controls=controls,
+            covariates=covariates,
             initial_mean=initial_mean,
             initial_cov=initial_cov,
         )
         keys = self._call_keys(inputs, generator, remember=torch.is_grad_enabled())
         history, failed = self._run(inputs, keys, partial(self._loop_ahead, steps=steps))
-        wanted = forecasting.wanted_entries(inputs, steps)
-        return forecasting.gather(history, failed, wanted, places)
+        return forecasting.gather(history, failed, places, covariates)
 
     def _loop_ahead(self, inputs: Inputs, keys: Keys, steps: int) -> Report:
         belief = self._first_belief(inputs.initial_mean, inputs.initial_root, keys.prior)

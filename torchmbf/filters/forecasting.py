@@ -10,6 +10,7 @@ from torchmbf.execution.inputs import Inputs, check_measurements, check_sequence
 from torchmbf.filters.expectations import blank_entries
 from torchmbf.filters.results import Forecast
 from torchmbf.models.model import Model
+from torchmbf.models.step import convert
 
 Extended = tuple[Inputs, Tensor]
 
@@ -18,7 +19,7 @@ def extend(model: Model, observations: Any, steps: int, lengths: Any, **given: A
     """The longer call, and the places `[B, steps]` of each run's forecast in it."""
     past, lengths = check_measurements(model, observations, lengths)
     runs, count, size = past.shape
-    for name, axis in (("times", -1), ("controls", 1)):
+    for name, axis in (("times", -1), ("controls", 1), ("covariates", 1)):
         shape = () if given[name] is None else np.shape(given[name])
         if len(shape) > max(axis, 0) and shape[axis] != count + steps:
             raise ValueError(
@@ -42,12 +43,14 @@ def wanted_entries(inputs: Inputs, steps: int) -> Tensor:
     return ahead[..., None].expand_as(observations).to(observations.dtype)
 
 
-def gather(history: dict[str, Tensor], failed: Tensor, wanted: Tensor, places: Tensor) -> Forecast:
+def gather(history: dict[str, Tensor], failed: Tensor, places: Tensor, covariates: Any) -> Forecast:
     """The forecast within the results of the longer call."""
     runs = torch.arange(len(places), device=places.device)[:, None]
     names = ("predicted_mean", "predicted_cov", "expected_mean", "expected_cov")
     mean, cov, expected, spread = (history[name][runs, places] for name in names)
-    expected, spread = blank_entries(expected, spread, wanted[runs, places])
+    if covariates is not None:
+        known = convert("covariates", covariates, mean)[runs, places].isfinite().all(-1)
+        expected, spread = blank_entries(expected, spread, known.to(mean.dtype))
     return Forecast(
         mean=mean, cov=cov, observation_mean=expected, observation_cov=spread, failed=failed
     )

@@ -45,13 +45,13 @@ class LiveCalls(OnlineCalls):
         if given is None:
             shape = (len(state.failed), self.model.observation_size)
             nothing = self.model.initial_mean.new_full(shape, torch.nan)
-            given = Arguments(nothing, None, dt, None, live.keep)
+            given = Arguments(nothing, None, dt, None, live.keep, live.covariates)
             keys = self._own_keys(len(nothing), generator)
         control = given.control if control is None else _copy(control)
         # One kernel serves both calls if they keep the same.
         keep = live.keep if self._engine.forced else ()
         moved, _ = self._take(live.state, given._replace(dt=dt, control=control, keep=keep), keys)
-        return State(Live(moved, dt, control, live.keep), *moved[1:])
+        return State(Live(moved, dt, control, live.keep, given.covariates), *moved[1:])
 
     def update(
         self,
@@ -60,6 +60,7 @@ class LiveCalls(OnlineCalls):
         *,
         time: float | Tensor | None = None,
         control: Tensor | None = None,
+        covariates: Tensor | None = None,
         generator: torch.Generator | None = None,
         keep: Iterable[str] = KEPT,
     ) -> tuple[State, Estimate]:
@@ -71,6 +72,7 @@ class LiveCalls(OnlineCalls):
             time: This measurement's time, a number or `[B]`; by default the sum of earlier `dt`.
             control: `[B, U]`, the input from now on, if it is known. It matters only to a model
                 that reads it in `observe`, and to filters whose estimate looks at the next move.
+            covariates: `[B, P, K]`: what comes with each reading.
             generator: The source of randomness; by default torch's global one.
             keep: As for a whole sequence.
         """
@@ -78,7 +80,9 @@ class LiveCalls(OnlineCalls):
         live.require_moved("update")
         measured = check_observation(self.model, observation, len(state.failed))
         dt, keep = self.model.dt if live.dt is None else live.dt, check_keep(keep)
-        pending = Arguments(_copy(measured), _copy(time), dt, _copy(control), keep)
+        pending = Arguments(
+            _copy(measured), _copy(time), dt, _copy(control), keep, _copy(covariates)
+        )
         given = pending._replace(control=live.control) if control is None else pending
         keys = self._own_keys(len(measured), generator)
         if self._looks_ahead or (self._engine.forced and live.dt is not None):

@@ -24,6 +24,7 @@ from torchmbf.execution.settings import is_traced, own_settings
 from torchmbf.filters.core import KEPT, FilterCore
 from torchmbf.filters.results import Estimate, State, fields
 from torchmbf.filters.streaming import Arguments, Live, QuickState, Stream, as_live, is_checked
+from torchmbf.models.covariates import convert_covariates, filled, require_finite
 from torchmbf.models.devices import clock_device
 from torchmbf.models.factors import Standstill
 from torchmbf.models.step import Timeline
@@ -69,6 +70,7 @@ class OnlineCalls(FilterCore):
         time: float | Tensor | None = None,
         dt: float | Tensor | None = None,
         control: Tensor | None = None,
+        covariates: Tensor | None = None,
         generator: torch.Generator | None = None,
         keep: Iterable[str] = KEPT,
     ) -> tuple[State, Estimate]:
@@ -83,11 +85,14 @@ class OnlineCalls(FilterCore):
             time: This measurement's time, a number or `[B]`; by default the sum of earlier `dt`.
             dt: The time until the next measurement, a number or `[B]`; by default the model's.
             control: `[B, U]`, which drives the move to the next step.
+            covariates: `[B, P, K]`: what comes with each reading.
             generator: The source of randomness; by default torch's global one.
             keep: As for a whole sequence.
         """
         given, keys = (
-            Arguments(observation, time, self.model.dt if dt is None else dt, control, keep),
+            Arguments(
+                observation, time, self.model.dt if dt is None else dt, control, keep, covariates
+            ),
             None,
         )
         if type(state) is QuickState and state.ticket is not None:
@@ -118,11 +123,19 @@ class OnlineCalls(FilterCore):
         interval = check_moment("dt", given.dt, like, runs)
         if given.control is not None:
             control = check_control(given.control, like, runs)
+        covariates = given.covariates
+        if covariates is not None:
+            covariates = convert_covariates(covariates, measured)
+            if like.is_cpu and not is_traced():
+                require_finite(filled(covariates, measured))
         first, plain = isinstance(state, FirstState), not is_traced()
         if time is not None and plain and now.is_cpu and not first:
             failures.warn_once(self, "intervals", contradiction(time, now, state.time, interval))
         # In torch, a step is shorter if it knows that nothing is missing.
-        on_host, moment = plain and like.is_cpu, (state.count[None], now, interval, control)
+        on_host, moment = (
+            plain and like.is_cpu,
+            (state.count[None], now, interval, control, covariates),
+        )
         complete = on_host and not self._engine.forced and not measured.isnan().any()
         with own_settings(self.model):
             if not still and ((first and plain) or self.structure is None):
@@ -144,7 +157,9 @@ class OnlineCalls(FilterCore):
         state = State(belief, count[0], due[: max(len(now), len(interval))], failed)
         if fused and (stepper := self._engine.stepper(tuple(state), inputs, report)):
             pattern = given._replace(
-                observation=measured, control=None if control is None else control[:, 0]
+                observation=measured,
+                control=None if control is None else control[:, 0],
+                covariates=covariates,
             )
             state = Stream(self, stepper, pattern, state, report).admit(state)
         return state, Estimate(failed=failed, **fields(report))
@@ -158,8 +173,8 @@ class OnlineCalls(FilterCore):
         still: bool,
     ) -> tuple[Any, Report]:
         """A streamed step, which also counts, keeps the time in float64 and marks failed runs."""
-        (belief, count, _, failed), (values, keys, now, interval, control) = state, inputs
-        moment = (count, _as(now, values), _as(interval, values), control)
+        (belief, count, _, failed), (values, keys, now, interval, control, _) = state, inputs
+        moment = _for_model(values, count, *inputs[2:])
         context = self._context((values, keys, *moment), keep, complete)
         if still:
             context = context._replace(transition=Standstill(*context.transition))
@@ -167,14 +182,24 @@ class OnlineCalls(FilterCore):
         failed = failed | failures.broken(report)
         if control is not None:
             failed = failed | ~control[:, 0].isfinite().all(-1)
+        if moment[4] is not None:
+            failed = failed | ~moment[4].flatten(1).isfinite().all(-1)
         return (belief, count + 1, now + interval, failed), failures.blank(report, failed)
 
     def _one_step(self, measured: Tensor, moment: tuple[Any, ...], time: Any) -> Inputs:
         """A streamed step as a call of length 1."""
-        moment = (moment[0], _as(moment[1], measured), _as(moment[2], measured), moment[3])
+        moment = _for_model(measured, *moment)
         timeline = Timeline._make(None if field is None else field[:, None] for field in moment)
         mean = self.model.initial_mean.expand(len(measured), -1)
         return Inputs(measured[:, None], False, timeline, None, mean, is_single(time))
+
+
+def _for_model(measured: Tensor, *moment: Any) -> tuple[Any, ...]:
+    """A streamed step's count, time, interval, control and covariates, as the model gets them."""
+    count, now, interval, control, covariates = moment
+    if covariates is not None:
+        covariates = filled(covariates, measured)[:, None]
+    return count, _as(now, measured), _as(interval, measured), control, covariates
 
 
 def _as(moment: Tensor, like: Tensor) -> Tensor:

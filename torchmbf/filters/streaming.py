@@ -27,6 +27,7 @@ class Arguments(NamedTuple):
     dt: Any
     control: Any
     keep: Any
+    covariates: Any = None
 
 
 class QuickState(State):
@@ -49,6 +50,7 @@ class Live(NamedTuple):
         dt: The last move's interval, if `predict` made it.
         control: The last move's input.
         keep: What the last `update` kept.
+        covariates: Those of the last `update`, which stand in where nothing is measured.
         pending: The arguments of the `update` at the present time, if there has been one.
         keys: Its random keys.
     """
@@ -57,6 +59,7 @@ class Live(NamedTuple):
     dt: Any = None
     control: Any = None
     keep: tuple[str, ...] = ()
+    covariates: Any = None
     pending: Arguments | None = None
     keys: Tensor | None = None
 
@@ -92,7 +95,8 @@ class Stream:
     ) -> None:
         self._owner, self._stepper = owner, stepper
         self._keep = tuple(given.keep) if type(given.keep) in (tuple, list) else None
-        self._forms = [None if x is None else _FORM(x) for x in (given.observation, given.control)]
+        tensors = (given.observation, given.control, given.covariates)
+        self._forms = [None if x is None else _FORM(x) for x in tensors]
         self._belief, self._names = _builder(state.belief), list(estimate)
         self._plain = not any("/" in name for name in estimate)
         self._defaults = dict.fromkeys(field.name for field in dataclasses.fields(Estimate))
@@ -106,7 +110,7 @@ class Stream:
 
     def fits(self, owner: object, given: Arguments, count: int, due: float) -> bool:
         """Whether the long way would do nothing else with these arguments, nor say anything."""
-        observation, time, dt, control, keep = given
+        observation, time, dt, control, keep, covariates = given
         return (
             owner is self._owner
             and type(keep) in (tuple, list)
@@ -116,6 +120,7 @@ class Stream:
             and (time is None or (type(time) in _NUMBERS and abs(time - due) <= JITTER * dt))
             and _is_like(observation, self._forms[0])
             and (control is self._forms[1] or _is_like(control, self._forms[1]))
+            and (covariates is self._forms[2] or _is_like(covariates, self._forms[2]))
             and not is_checked(count)
             and self._stepper.holds()
         )
@@ -130,6 +135,8 @@ class Stream:
         addresses += (0 if keys is None else keys.data_ptr(), start, start + 8)
         if given.control is not None:
             addresses.append(given.control.data_ptr())
+        if given.covariates is not None:
+            addresses.append(given.covariates.data_ptr())
         if (results := self._stepper(addresses)) is None:
             return None
         size = len(flat)

@@ -33,7 +33,8 @@ def cramer_rao_bound(
 ) -> Tensor:
     """A lower bound on any filter's mean squared error matrix at each step, `[T, D, D]` in float64.
 
-    It assumes that every measurement is present. For a linear model it is the Kalman filter's
+    It assumes that every measurement is present, and takes no covariates.
+    For a linear model it is the Kalman filter's
     covariance; for a multimodal one it can lie far below what any filter reaches.
 
     Args:
@@ -80,7 +81,7 @@ def cramer_rao_bound(
 def _advance(
     model: Model, root: Tensor, inputs: tuple[Any, ...]
 ) -> tuple[Tensor, dict[str, Tensor]]:
-    x, index, *fields = inputs
+    x, index, *fields, _ = inputs
     transition, measurement = factors(model, Step(index[0, 0, 0], *fields), Structure())
     root, first = _through(measurement, x, root)
     following, second = _through(transition, x, root)

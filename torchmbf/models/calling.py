@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torchmbf.models.step import CallError, Step
+from torchmbf.models.step import CallError, Step, with_covariates
 
 _CONVERT = "hold the model's tensors as parameters or buffers, so that .to() converts them"
 # Words in torch's errors for the usual slips, and what to do about each.
@@ -22,6 +22,13 @@ _FIXES = {
     "same dtype": _CONVERT,
     "same device": _CONVERT,
 }
+_INPUTS = {
+    "control": (
+        "if it needs controls, pass controls=[B, T, U], or control=[B, U] to step, predict or "
+        "update"
+    ),
+    "covariates": "if it needs covariates, pass covariates=[B, T, P, K], or [B, P, K] to a stream",
+}
 
 
 def call(method: Callable[..., Any], *arguments: Tensor | Step | None) -> Any:
@@ -32,15 +39,18 @@ def call(method: Callable[..., Any], *arguments: Tensor | Step | None) -> Any:
         raise
     except (TypeError, AttributeError, ValueError, RuntimeError, IndexError) as error:
         name, step = getattr(method, "__qualname__", "the model"), arguments[-1]
-        if isinstance(step, Step) and step.control is None and _met_none(error):
-            raise CallError(
-                f"{name} failed with step.control = None ({error}); if it needs controls, pass "
-                "controls=[B, T, U], or control=[B, U] to step, predict or update"
-            ) from error
+        if isinstance(step, Step) and _met_none(error) and (absent := _absent(step)):
+            fields = " and ".join(f"step.{field} = None" for field in absent)
+            fixes = "; ".join(_INPUTS[field] for field in absent)
+            raise CallError(f"{name} failed with {fields} ({error}); {fixes}") from error
         for symptom, fix in _FIXES.items():
             if symptom in str(error) and not hasattr(error, "__notes__"):
                 error.add_note(f"In {name}: {fix}.")
         raise
+
+
+def _absent(step: Step) -> list[str]:
+    return [field for field in _INPUTS if getattr(step, field) is None]
 
 
 def _met_none(error: Exception) -> bool:
@@ -49,5 +59,6 @@ def _met_none(error: Exception) -> bool:
 
 def _copy(argument: Tensor | Step | None) -> Any:
     if isinstance(argument, Step):
-        return Step(*[_copy(field) for field in argument])
+        step, covariates = Step(*[_copy(field) for field in argument]), argument.covariates
+        return step if covariates is None else with_covariates(step, covariates.clone())
     return None if argument is None else argument.clone()

@@ -57,7 +57,8 @@ def reads(
     method: Callable[[Tensor, Step], Any], x: Tensor, step: Step, names: Sequence[str]
 ) -> bool:
     """Whether the method uses any of these fields of the step."""
-    own = {name: value.clone() for name, value in step._asdict().items() if value is not None}
+    given = step._asdict() | {"covariates": step.covariates}
+    own = {name: value.clone() for name, value in given.items() if value is not None}
     with _ReadWatch([own[name] for name in names if name in own]) as watch:
         method(x.clone(), step._replace(**own))
     return watch.found

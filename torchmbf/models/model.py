@@ -106,18 +106,20 @@ class Model(Equations):
         *,
         times: Tensor | None = None,
         controls: Tensor | None = None,
+        covariates: Tensor | None = None,
         generator: torch.Generator | None = None,
     ) -> Simulation:
         """Draw independent runs, without gradients.
 
         Args:
             batch_size: The number of runs, `B`.
-            steps: Their length `T`; by default that of `times` or `controls`, or the model's own.
+            steps: Their length `T`; by default that of the inputs below, or the model's own.
             times: Measurement times, `[T]` or `[B, T]`.
             controls: `[B, T, U]`; `controls[:, k]` drives the move from step `k` to `k + 1`.
+            covariates: `[B, T, P, K]`. A reading is missing where any of its own is NaN.
             generator: The source of randomness; by default torch's global one.
         """
-        return simulate(self, batch_size, steps, times, controls, generator)
+        return simulate(self, batch_size, steps, times, controls, generator, covariates)
 
 
 def _identity_beside(value: Any, size: int) -> Tensor:

@@ -14,6 +14,7 @@ from torchmbf import linalg as la
 from torchmbf.messages.angles import wrap
 from torchmbf.messages.draws import check_generator, draw_keys
 from torchmbf.models.calling import call
+from torchmbf.models.covariates import add_covariates, convert_covariates
 from torchmbf.models.equations import Equations
 from torchmbf.models.noise import check_noise, observation_root, prior_root, process_root
 from torchmbf.models.step import Step, Timeline, as_step, make_timeline, require_output
@@ -41,17 +42,25 @@ def simulate(
     times: Any,
     controls: Any,
     generator: torch.Generator | None,
+    covariates: Any = None,
 ) -> Simulation:
     """See `Model.simulate`."""
     check_generator(generator)
     if steps is None and times is not None:
         steps = np.shape(times)[-1]
+    if steps is None and np.ndim(covariates) > 1:
+        steps = np.shape(covariates)[1]
     if steps is None:
         steps = model.steps if np.ndim(controls) < 2 else np.shape(controls)[1]
     if runs < 1 or steps < 1:
         raise ValueError(f"batch_size and steps must be at least 1; got {runs} and {steps}")
     like = model.initial_mean
     timeline = make_timeline(like, model.dt, (runs, steps), times, controls)
+    if covariates is not None:
+        blanks = like.new_zeros(runs, steps, model.observation_size)
+        covariates = convert_covariates(covariates, blanks)
+        blanks = blanks.masked_fill(covariates.isnan().any(-1), torch.nan)
+        timeline = add_covariates(timeline, covariates, blanks)
     initial_mean, draw = model.sample_initial_mean(runs, generator), _Normal(like, runs, generator)
     x = initial_mean[:, None] + la.matvec(root := prior_root(model), draw(root))
     check_noise(model, x, next(timeline.steps()))
@@ -64,6 +73,8 @@ def simulate(
     if not broken.is_meta and broken.any():
         index, run = broken.T.nonzero()[0].tolist()
         raise ValueError(f"the simulation is not finite at step {index} of run {run}")
+    if covariates is not None:
+        observations = observations + blanks
     return Simulation(states, observations, initial_mean)
 
 

@@ -35,6 +35,30 @@ class Step(NamedTuple):
     dt: Tensor
     control: Tensor | None
 
+    @property
+    def covariates(self) -> Any:
+        """What comes with each reading, `[..., P, K]`, or `None`. It is not among the fields."""
+        return None
+
+
+class _CovariateStep(Step):
+    """A step with covariates. They are an attribute, so that it unpacks into the same fields."""
+
+    covariates: Any = None
+
+    def _replace(self, **fields: Any) -> Step:  # type: ignore[override]
+        covariates = fields.pop("covariates", self.covariates)
+        return with_covariates(Step(*self)._replace(**fields), covariates)
+
+
+def with_covariates(step: Step, covariates: Tensor | None) -> Step:
+    """The step with these covariates, if there are any."""
+    if covariates is None:
+        return step
+    extended = _CovariateStep(*step)
+    extended.covariates = covariates
+    return extended
+
 
 def convert(name: str, value: Any, like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
     """An input as a tensor of the model's type, on the model's device."""
@@ -146,6 +170,7 @@ class Timeline(NamedTuple):
     time: Tensor
     dt: Tensor
     control: Tensor | None
+    covariates: Tensor | None = None
 
     def steps(self) -> Iterator[Step]:
         """Each step in turn."""
@@ -155,12 +180,14 @@ class Timeline(NamedTuple):
     def of_runs(self, runs: Tensor) -> "Timeline":
         """The timeline of the chosen runs."""
         time, dt = (x if len(x) == 1 else x[runs] for x in (self.time, self.dt))
-        return Timeline(self.index, time, dt, None if self.control is None else self.control[runs])
+        control, covariates = (None if x is None else x[runs] for x in self[3:])
+        return Timeline(self.index, time, dt, control, covariates)
 
 
 def as_step(*fields: Any) -> Step:
     """A `Step` from one step of each of a timeline's fields."""
-    return Step(fields[0][0], *fields[1:])
+    step = Step(fields[0][0], *fields[1:4])
+    return step if fields[4] is None else with_covariates(step, fields[4])
 
 
 def make_timeline(

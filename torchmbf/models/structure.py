@@ -49,7 +49,7 @@ def is_unmeasured(model: Model, step: Step, entries: Entries) -> bool:
     observe = _at(model.observe, step)
     if not torch.equal(observe(points), observe(moved)):
         return False
-    if not reads(model.observe, points, step, Step._fields):
+    if not reads(model.observe, points, step, (*Step._fields, "covariates")):
         return True
     return not (branches(observe, points) or depends_on(observe, points, entries))
 
