@@ -122,11 +122,24 @@ def test_a_gate_opens_to_a_filter_that_has_drifted():
     assert not mbf.EKF(model, outliers=mbf.Gate(patience=math.inf))(y).mean.any()
 
 
-def test_a_gate_is_slower_to_open_to_one_reading_among_many_and_closes_again():
-    y = torch.zeros(1, 11, 4)
-    y[0, :, 0] = torch.tensor([9.0] * 9 + [0, 9])
-    out = mbf.EKF(level(4), outliers=mbf.Gate(patience=2))(y)
-    assert out.observation_weights[0, :, 0].tolist() == [0] * 8 + [1, 1, 0]
+@each(["EKF", "UKF", "BootstrapPF", "RBPF", "SDBF"])
+def test_a_gate_opens_only_to_a_reading_that_the_others_do_not_cover_and_closes_again(name):
+    def observe(x, step):
+        return torch.cat([x[..., :1].expand(*x.shape[:-1], 4), x[..., 1:]], -1)
+
+    given = ([0, 0], [0.01, 0.01], [0.01, 0.01], [1] * 5)
+    model = custom(lambda x, step: x, observe, *given, linear=[0])
+    y = torch.zeros(1, 7, 5)
+    y[0, :, 0], y[0, :, 4] = 9, torch.tensor([6, 6, 6, 6, 6, 0, 9])
+    out = build(name, model, 200, outliers=mbf.Gate(patience=2.5))(y, generator=seeded())
+    assert not out.observation_weights[0, :, 0].any()
+    assert out.observation_weights[0, :, 4].tolist() == [0, 0, 0, 1, 1, 1, 0]
+
+
+def test_a_gate_opens_to_a_majority():
+    y = doubles([0, 9, 9]).expand(1, 3, 3)
+    out = mbf.EKF(level(3), outliers=mbf.Gate(patience=2))(y)
+    assert out.observation_weights[0, :, 1].tolist() == [0, 0, 1]
 
 
 @each_rule

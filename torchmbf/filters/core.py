@@ -19,12 +19,12 @@ from torchmbf.execution.settings import is_traced, own_settings
 from torchmbf.filters.context import Context, checked_step
 from torchmbf.filters.expectations import describe_moments, describe_residual, expected_by_particles
 from torchmbf.filters.pickles import upgraded
-from torchmbf.filters.screening import Gated, check_outliers, screen, ungated
+from torchmbf.filters.screening import Gated, check_outliers, counts_rejections, screen, ungated
 from torchmbf.linalg import Entries
 from torchmbf.messages.angles import wrap
 from torchmbf.messages.draws import Draws, check_generator, draw_keys
 from torchmbf.messages.gaussian import Gaussian, Observation
-from torchmbf.messages.outliers import Gate, OutlierRule
+from torchmbf.messages.outliers import OutlierRule
 from torchmbf.messages.particles import Particles, fit_gaussian
 from torchmbf.models.contract import check_contract
 from torchmbf.models.factors import factors
@@ -158,7 +158,10 @@ class FilterCore(nn.Module):
         return self._require_gaussian(predicted)
 
     def _expect(self, predicted: Any, context: Context) -> Gaussian:
-        """The same of the measurement. It leaves the step's random numbers as they are."""
+        """The same of the measurement, whose root has the model's noise in its last columns.
+
+        It leaves the step's random numbers as they are.
+        """
         draws = Draws(context.draws.keys, context.draws.dtype)
         return self._expected(ungated(predicted), context._replace(draws=draws))
 
@@ -182,7 +185,7 @@ class FilterCore(nn.Module):
             la.arrange(mean[:, None]), prior_root(self.model) if root is None else root
         )
         belief = self.start(prior, Draws(keys, mean.dtype))
-        if isinstance(self.outliers, Gate):
+        if counts_rejections(self.outliers):
             return Gated(belief, mean.new_zeros(len(mean), 1, self.model.observation_size))
         return belief
 

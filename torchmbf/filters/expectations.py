@@ -22,12 +22,14 @@ def expected_by_particles(
     measurement = context.measurement
     if not measurement.model.has_gaussian_noise:
         each, log_valid = _likelihood_moments(measurement, cloud.values)
-    else:
-        if measurement.ignores(free):
-            free, root = (), None
-        affine, log_valid = measurement.given_particles(cloud.values, free)
-        each = affine.predict(root).marginal()
-    return project(each, (cloud.log_weights + log_valid).softmax(-1), measurement.angles)
+        return project(each, (cloud.log_weights + log_valid).softmax(-1), measurement.angles)
+    if measurement.ignores(free):
+        free, root = (), None
+    affine, log_valid = measurement.given_particles(cloud.values, free)
+    values, response, noise = affine.predict(root)
+    weights = (cloud.log_weights + log_valid).softmax(-1)
+    mean, signal = project(Gaussian(values, response), weights, measurement.angles)
+    return Gaussian(mean, la.block([[signal, noise]]))
 
 
 def describe_moments(name: str, gaussian: Gaussian, angles: Entries) -> Report:

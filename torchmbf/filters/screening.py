@@ -1,10 +1,12 @@
 """An outlier rule in front of any filter's update."""
 
-from typing import Any, NamedTuple
+import math
+from typing import Any, NamedTuple, TypeGuard
 
 import torch
 from torch import Tensor
 
+from torchmbf import linalg as la
 from torchmbf.execution.history import Report
 from torchmbf.filters.context import Context
 from torchmbf.messages.gaussian import Gaussian
@@ -60,6 +62,11 @@ def check_outliers(rule: OutlierRule | None, model: Model) -> OutlierRule | None
     return rule
 
 
+def counts_rejections(rule: OutlierRule | None) -> TypeGuard[Gate]:
+    """Whether a filter with this rule carries a `Gated` belief."""
+    return isinstance(rule, Gate) and rule.patience < math.inf
+
+
 def ungated(belief: Any) -> Any:
     """The filter's own belief."""
     return belief.belief if isinstance(belief, Gated) else belief
@@ -82,12 +89,16 @@ def screen(
     innovation = innovation.minimum(limit).maximum(-limit)
 
     weights, rejections = weigh_readings(rule, innovation.abs() / std), None
-    if isinstance(rule, Gate):
+    noise_root = context.measurement.noise(state)
+    if counts_rejections(rule):
         before = carried.rejections if isinstance(carried, Gated) else torch.zeros_like(seen)
-        weights, rejections = _reopen(weights, seen, before, rule.patience)
+        signal = expected.root.detach()[..., : -noise_root.shape[-1]]
+        rejections = _count(weights, seen, before, signal)
+        # The slack is for fractions that are 1 but for rounding.
+        weights = weights.masked_fill(before >= rule.patience * (1 - 1e-4), 1)
     weights = weights * usable
 
-    noise = context.measurement.noise(state).square().sum(-1)
+    noise = noise_root.square().sum(-1)
     score = robust_log_density(rule, innovation, expected.root, noise, weights, seen)
     used, measurement = weights > 0, context.measurement
     if not isinstance(rule, Gate):
@@ -99,12 +110,15 @@ def screen(
     return Screening(weighted, reported[:, 0], score[:, 0], rejections)
 
 
-def _reopen(inside: Tensor, seen: Tensor, before: Tensor, patience: float) -> tuple[Tensor, Tensor]:
-    """A gate's weights with the entries let in whose patience has run out, and the new counts.
+def _count(inside: Tensor, seen: Tensor, before: Tensor, signal: Tensor) -> Tensor:
+    """A gate's new counts. `signal` is the root of the expected measurement without its noise.
 
-    One reading that disagrees with many is likely at fault itself, so it counts for little.
+    The accepted readings correct any drift that they can see. So a rejection counts only by the
+    fraction of the reading's `signal` variance that they leave open, unless most are rejected.
     """
-    outside = (1 - inside) * seen
-    fraction = outside.sum(-1, keepdim=True) / seen.sum(-1, keepdim=True).clamp(min=1)
-    after = (before + outside * fraction) * (1 - inside * seen)
-    return inside.masked_fill(before >= patience, 1), after
+    accepted, outside = inside * seen, (1 - inside) * seen
+    rest = la.eliminate(signal * accepted[..., None], signal)[2]
+    variance = signal.square().sum(-1)
+    unseen = rest.square().sum(-1) / variance.masked_fill(variance == 0, 1)
+    outvoted = outside.sum(-1, keepdim=True) > accepted.sum(-1, keepdim=True)
+    return (before + outside * torch.where(outvoted, 1, unseen)) * (1 - accepted)

@@ -19,10 +19,10 @@ class Gate:
 
     Args:
         threshold: In standard deviations of the reading's own innovation.
-        patience: Against a filter that has drifted and rejects the readings that would bring it
-            back. Each rejection in a row adds to an entry's count the fraction of that step's
-            readings that lay outside the gate. From a count of `patience` on, the entry is used
-            in full, until it falls inside the gate again. `math.inf` turns this off.
+        patience: After this many rejections in a row, an entry is used in full until it falls
+            inside the gate again, so that a filter that has drifted can come back. A rejection
+            does not count where half or more of the readings are accepted and measure the same
+            part of the state. With `math.inf` the gate never opens.
     """
 
     threshold: float = 3.0

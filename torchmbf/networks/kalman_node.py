@@ -12,7 +12,6 @@ from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import (
     Affine,
     Gaussian,
-    Prediction,
     condition,
     decouple,
     independent,
@@ -70,11 +69,16 @@ class KalmanRules(NodeRules):
         return prior.marginal(self.entries).compact()
 
     def expected(self, messages: Messages, recursion: Recursion) -> Gaussian:
-        return self._predict_measurement(messages.predicted, recursion).marginal()
+        predicted = messages.predicted
+        affine, nuisance = self._linearize(recursion.context.measurement, predicted, recursion)
+        mean, response, noise = affine.predict(predicted.root)
+        parts = [response, noise] if nuisance is None else [response, nuisance, noise]
+        return Gaussian(mean, la.block([parts]))
 
     def measure(self, messages: Messages, recursion: Recursion) -> None:
         context, predicted = recursion.context, messages.predicted
-        expected = self._predict_measurement(predicted, recursion)
+        affine, nuisance = self._linearize(context.measurement, predicted, recursion)
+        expected = _with_noise(affine, nuisance).predict(predicted.root)
         posterior, evidence = condition(predicted, expected, context.observation)
         messages.measured, messages.filtered = posterior.compact(), None
         messages.evidence = {"log_likelihood": evidence.log_density[:, 0]}
@@ -112,10 +116,6 @@ class KalmanRules(NodeRules):
     def describe(self, messages: Messages, keep: tuple[str, ...]) -> Report:
         belief = messages.latest
         return describe(belief._replace(mean=wrap(belief.mean, self.angles)), keep)
-
-    def _predict_measurement(self, predicted: Gaussian, recursion: Recursion) -> Prediction:
-        affine, nuisance = self._linearize(recursion.context.measurement, predicted, recursion)
-        return _with_noise(affine, nuisance).predict(predicted.root)
 
     def _linearize(
         self, factor: Factor, belief: Gaussian, recursion: Recursion
