@@ -1,4 +1,4 @@
-"""The built-in state-space models."""
+"""The built-in state-space models, and functions for writing your own."""
 
 import sys
 
@@ -19,6 +19,7 @@ from torchmbf.models.builtin.rss import RssTracking
 from torchmbf.models.builtin.sensor_network import SensorNetwork
 from torchmbf.models.builtin.terrain import TerrainNavigation
 from torchmbf.models.builtin.volatility import StochasticVolatility
+from torchmbf.models.dynamics import control_noise, integrate, integrate_noise
 
 __all__ = [
     "DampedAgent",
@@ -28,6 +29,9 @@ __all__ = [
     "SensorNetwork",
     "StochasticVolatility",
     "TerrainNavigation",
+    "control_noise",
+    "integrate",
+    "integrate_noise",
 ]
 
 # Pickles and configs name these modules by their released paths, such as `torchmbf.models.agent`.
