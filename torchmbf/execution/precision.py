@@ -15,7 +15,7 @@ from torchmbf.models.calling import call
 from torchmbf.models.dependence import reads
 from torchmbf.models.equations import overrides
 from torchmbf.models.model import Model
-from torchmbf.models.noise import observation_root, prior_root, process_root
+from torchmbf.models.noise import observation_root, process_root
 from torchmbf.models.step import Step
 
 _SAMPLED_STEPS = 8
@@ -98,8 +98,8 @@ def coarse_values(model: Model, inputs: Inputs, history: Report, gain: float) ->
             message += f". Sigma points this close magnify rounding {gain:.2g} times: raise alpha"
         return message
 
-    root = prior_root(model) if inputs.initial_root is None else inputs.initial_root
-    prior = root.square().sum(-1).sqrt()
+    root = inputs.initial_root
+    prior = (model.covariance_root("initial_cov") if root is None else root).square().sum(-1).sqrt()
     if not (_PRIOR_WEIGHT * prior > threshold * std).any():
         return None
     # An uncertainty that shrinks slowly does no harm, so it is the first steps that count.
@@ -109,7 +109,7 @@ def coarse_values(model: Model, inputs: Inputs, history: Report, gain: float) ->
     if not vague:
         return None
     run, _, index = vague[0]
-    widest = prior[min(run, len(prior) - 1), 0, index]
+    widest = prior.expand(len(mean), 1, -1)[run, 0, index]
     left = early.expand(len(mean), -1, -1)[tuple(vague[0])]
     return (
         f"{_name(mean)} cannot narrow state entry {model.state_names[index]} from a prior standard "
