@@ -30,6 +30,13 @@ def test_the_rule_depends_on_the_call_alone(fused_steps, monkeypatch):
     assert [steps for steps in fused_steps if steps > 2] == [500, 17, 4]
 
 
+@torch.no_grad()
+def test_runs_that_can_share_a_large_covariance_stay_in_torch(fused_steps, caplog):
+    mbf.EKF(mbf.models.LinearGaussian(torch.eye(10), torch.ones(1, 10)))(torch.zeros(9000, 51, 1), keep=())
+    assert not fused_steps
+    assert not caplog.records
+
+
 def test_a_fit_counts_its_epochs(fused_steps):
     observations = Pendulum().simulate(2, 17, generator=torch.Generator().manual_seed(0))
     for epochs, fused in [(1, False), (30, True)]:

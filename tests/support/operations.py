@@ -79,6 +79,7 @@ ALONG_ENTRIES = [
     *(in_place, lookup, factorised, solved, hidden_layer, densities),
     lambda x, m: torch.cdist(x, m) + x[..., None].cholesky_solve(m.tril(-1) + torch.eye(3))[..., 0],
     lambda x, m: x @ m,
+    lambda x, m: nn.batch_norm(x.mT, x.new_ones(3), x.new_full([3], 2), m[2]).mT * 0.5,
     lambda x, m: torch.linalg.matrix_exp(m * x[..., None]).mean(-1),
     lambda x, m: torch.einsum("bni,ij,bnk->bnj", x, m, x),
     lambda x, m: x.flip(-1) + x.roll(1, -1) * m.diagonal() + m.trace(),

@@ -16,6 +16,10 @@ from torchmbf.execution.loop import Advance, Sequences, loop
 from torchmbf.execution.settings import own_settings
 from torchmbf.kernels import NotFusableError, Size, Span
 
+# Runs times the cube of the state's size, from which a step in torch that shares one covariance
+# among the runs is faster than a kernel that keeps one for each.
+_WORTH_SHARING = 2e6
+
 
 class Engine(kernels.Unwatched):
     """Runs one filter's steps. A copy of it starts afresh.
@@ -56,7 +60,7 @@ class Engine(kernels.Unwatched):
         A `shortcut` gives the same as `advance`, sooner, if the call runs in torch.
         """
         count = sequences[0].shape[1]  # type: ignore[union-attr]
-        if self._fuses(size):
+        if self._fuses(size) and (self.forced or not _shares(shortcut, carry, sequences, size)):
             try:
                 return self._fused(
                     advance, carry, sequences, Span(size.runs, count, 0, lengths, truncate)
@@ -140,3 +144,17 @@ class Engine(kernels.Unwatched):
             failures.warn(f"{self.name} {reason}.")
         else:
             kernels.log_once(f"{self.name} {reason}")
+
+
+@torch.no_grad()
+def _shares(shortcut: Advance | None, carry: Any, sequences: Sequences, size: Size) -> bool:
+    """Whether torch is faster, because all runs go on sharing a large part of the belief."""
+
+    def is_worth(belief: Any) -> bool:
+        shared = [x.numel() for x in tree_leaves(belief) if len(x) < size.runs]
+        return size.runs * max(shared, default=0) ** 1.5 > _WORTH_SHARING
+
+    if shortcut is None or size.points > 1 or not is_worth(carry):
+        return False
+    whole = tuple(x.whole() if isinstance(x, Keys) else x for x in sequences)
+    return is_worth(loop(lambda _: shortcut, carry, whole, size.runs, range(1), None, None)[0])

@@ -15,7 +15,7 @@ from torchmbf.linalg.layout import UNROLL_LIMIT, entries_first
 
 # In a fused kernel, Gram-Schmidt is unrolled up to this many multiplications, and serves in place
 # of LAPACK up to this many rows. Beyond this many columns, those are a loop of their own.
-_FUSED_PRODUCTS, _FUSED_ROWS, _FUSED_COLUMNS = 1500, 64, 256
+_FUSED_PRODUCTS, _FUSED_ROWS, _FUSED_COLUMNS = 1500, 48, 256
 
 
 def diagonal(matrix: Tensor) -> Tensor:

@@ -75,6 +75,14 @@ def _layer_norm(
     return x * (1 if weight is None else weight) + (0 if bias is None else bias)
 
 
+def _batch_norm(x: Tensor, mean: Any, variance: Any, **options: Any) -> Tensor:
+    if options["training"]:
+        raise NotFusableError("batch_norm in training mode couples the runs")
+    weight, bias = options["weight"], options["bias"]
+    x = (x.movedim(1, -1) - mean) * (variance + options["eps"]).rsqrt()
+    return (x * (1 if weight is None else weight) + (0 if bias is None else bias)).movedim(-1, 1)
+
+
 def _one_hot(x: Tensor, num_classes: int = -1) -> Tensor:
     if num_classes < 0:
         raise NotFusableError("one_hot without num_classes gives a shape that depends on the data")
@@ -147,5 +155,6 @@ REWRITES: dict[Any, Callable[..., Any]] = {
     **dict.fromkeys((torch.cholesky_solve, Tensor.cholesky_solve), _cholesky_solve),
     torch.cdist: _distances,
     functional.layer_norm: _layer_norm,
+    functional.batch_norm: _batch_norm,
     functional.one_hot: _one_hot,
 }
