@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 BENCH := .venv-bench/bin
 
-.PHONY: run test docs bench
+.PHONY: run test test-fused docs bench
 
 run: .venv/.installed
 	$(BIN)/torchmbf -m filter=ekf,rbpf,dbf,sdbf,adaptive_dbf
@@ -14,6 +14,9 @@ test: .venv/.installed-test
 	$(BIN)/lint-imports
 	$(BIN)/mkdocs build -q
 	$(BIN)/pytest -q -n 2
+
+test-fused: .venv/.installed-test
+	$(BIN)/pytest -q -n 2 --fused tests/filters tests/networks
 
 docs: .venv/.installed-test
 	$(BIN)/mkdocs build

@@ -32,7 +32,9 @@ def test_the_rule_depends_on_the_call_alone(fused_steps, monkeypatch):
 
 @torch.no_grad()
 def test_runs_that_can_share_a_large_covariance_stay_in_torch(fused_steps, caplog):
-    mbf.EKF(mbf.models.LinearGaussian(torch.eye(10), torch.ones(1, 10)))(torch.zeros(9000, 51, 1), keep=())
+    mbf.EKF(mbf.models.LinearGaussian(torch.eye(10), torch.ones(1, 10)))(
+        torch.zeros(9000, 51, 1), keep=()
+    )
     assert not fused_steps
     assert not caplog.records
 

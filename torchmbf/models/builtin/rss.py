@@ -6,7 +6,6 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, StudentT
-from torch.nn.functional import pad
 
 from torchmbf.models.builtin.motion import ConstantVelocity, per_axis
 from torchmbf.models.step import Step
@@ -111,11 +110,6 @@ class RssTracking(ConstantVelocity):
 
     def observe(self, x: Tensor, step: Step) -> Tensor:
         return self.offset - self._squared_distances(x).log() * (self.exponent * _DECIBELS / 2)
-
-    def observation_jacobian(self, x: Tensor, step: Step) -> Tensor:
-        # It could be derived. The closed form only speeds up calls that are not fused.
-        gain = (-_DECIBELS * self.exponent / self._squared_distances(x))[..., None]
-        return pad(gain * (x[..., None, 2:] - self.sensors[:, :2]), (2, 0))
 
     def process_noise_scale(self, step: Step) -> Tensor:
         velocity = step.dt.sqrt()
