@@ -182,7 +182,9 @@ class Filter(LiveCalls):
     def _solve(self, inputs: Inputs, keys: Keys, run: Callable[[Inputs, Keys], Report]) -> Result:
         history, failed = self._run(inputs, keys, run)
         terms = history.pop("log_likelihood")
-        totals = {"log_likelihood": terms.sum(1), "step_log_likelihood": terms, "failed": failed}
+        # torch shares a single long sum among its threads, and then rounds by their number.
+        total = terms.cumsum(1)[:, -1] if terms.shape[1] >= 2**15 else terms.sum(1)
+        totals = {"log_likelihood": total, "step_log_likelihood": terms, "failed": failed}
         return Result(**fields(history | totals))
 
     def _run(

@@ -1,5 +1,6 @@
 """Running any step over time in native code, or saying why that cannot be done."""
 
+import threading
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -57,17 +58,18 @@ class Entry(NamedTuple):
 
 
 class Fuser(Unwatched):
-    """Fuses the steps of one owner, and remembers them for as long as nothing changes.
-
-    Attributes:
-        latest: What the latest call used.
-    """
+    """Fuses the steps of one owner, and remembers them for as long as nothing changes."""
 
     def __init__(self, owner: Owner) -> None:
         self._owner = owner
         self._entries: list[Entry] = []
         self._checked: set[Any] = set()
-        self.latest: Entry | None = None
+        self._thread = threading.local()
+
+    @property
+    def latest(self) -> Entry | None:
+        """What this thread's latest call used."""
+        return getattr(self._thread, "entry", None)
 
     def scan(
         self, advance: Advance, carry: Any, inputs: Sequence[Tensor | None], span: Span
@@ -102,7 +104,7 @@ class Fuser(Unwatched):
         if entry is None:
             entry = self._record(key, advance, _FlatStep(advance, structure, present), flat, first)
             self._entries = [entry, *self._entries[: _MOST_PLANS - 1]]
-        self.latest = entry
+        self._thread.entry = entry
         if isinstance(entry.outcome, NotFusableError):
             raise type(entry.outcome)(*entry.outcome.args)
         if span.lengths is not None:

@@ -14,22 +14,34 @@ def jacobian(function: Callable[[Tensor], Tensor], x: Tensor, outputs: int) -> T
     The points are repeated once for each output, so one backward pass gives every row. That is
     several times faster than forward mode in eager torch, and more operations support it.
     """
+    if kernels.is_recording() or not kernels.is_transformed():
+        try:
+            return _by_autograd(function, x, outputs)
+        except RuntimeError as error:
+            # Autograd cannot keep a tensor that was made in inference mode.
+            if "nference" not in str(error):
+                raise
+    # Its first use imports torch's compiler, which takes seconds.
     copies = x.expand(outputs, *x.shape)
-    rows = torch.eye(outputs, dtype=x.dtype, device=x.device)
-    rows = rows.view(outputs, *[1] * (x.dim() - 1), outputs).expand(*copies.shape[:-1], outputs)
-    if not kernels.is_recording() and (
-        kernels.is_transformed() or torch.is_inference_mode_enabled()
-    ):
-        # Only this works there. Its first use imports torch's compiler, which takes seconds.
-        return torch.func.vjp(function, copies)[1](rows)[0].movedim(0, -2)
+    return torch.func.vjp(function, copies)[1](_rows(copies))[0].movedim(0, -2)
+
+
+def _by_autograd(function: Callable[[Tensor], Tensor], x: Tensor, outputs: int) -> Tensor:
     again = torch.is_grad_enabled() and (x.requires_grad or function(x).requires_grad)
-    with torch.enable_grad():
+    with torch.inference_mode(False), torch.enable_grad():
+        copies = x.expand(outputs, *x.shape)
         if not (again and x.requires_grad):
             copies = copies.detach().clone().requires_grad_()
-        value = function(copies)
-        if not value.requires_grad:
-            return torch.zeros_like(copies).movedim(0, -2)
-        (gradients,) = torch.autograd.grad(
-            value, copies, rows, create_graph=again, allow_unused=True
-        )
-    return (torch.zeros_like(copies) if gradients is None else gradients).movedim(0, -2)
+        value, rows = function(copies), None
+        if value.requires_grad:
+            (rows,) = torch.autograd.grad(
+                value, copies, _rows(copies), create_graph=again, allow_unused=True
+            )
+    return (torch.zeros_like(copies) if rows is None else rows).movedim(0, -2)
+
+
+def _rows(copies: Tensor) -> Tensor:
+    """For each copy of the points, the weights that pick one output."""
+    outputs = len(copies)
+    eye = torch.eye(outputs, dtype=copies.dtype, device=copies.device)
+    return eye.view(outputs, *[1] * (copies.dim() - 2), outputs).expand(*copies.shape[:-1], outputs)
