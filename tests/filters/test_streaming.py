@@ -118,3 +118,9 @@ def test_a_nan_control_fails_its_run_in_a_fused_stream():
     for second in [1.0] * 5 + [torch.nan]:
         state, estimate = stream.step(state, randn(2, 1), control=doubles([[1.0], [second]]))
     assert estimate.failed.tolist() == [False, True]
+
+
+def test_the_state_of_another_kind_of_filter_is_refused():
+    model = mbf.models.DampedAgent()
+    with pytest.raises(ValueError, match="another kind of filter"):
+        mbf.EKF(model).step(mbf.BootstrapPF(model, 5).init(1), torch.zeros(1, 3))

@@ -22,12 +22,12 @@ OBSERVATIONS = 0.3 * randn(2, 5, 1)
 @torch.no_grad()
 def test_the_rule_depends_on_the_call_alone(fused_steps, monkeypatch):
     chosen = mbf.EKF(Pendulum().double())
-    for runs, steps in [(1, 20), (1, 500), (1, 21), (30_000, 17), (30_000, 3)]:
+    for runs, steps in [(1, 20), (1, 500), (1, 21), (30_000, 17), (30_000, 5)]:
         chosen(torch.zeros(runs, steps, 1))
     monkeypatch.setenv("TORCHMBF_FUSE", "0")
     chosen(torch.zeros(30_000, 18, 1))
     chosen.compile()(torch.zeros(1, 4, 1))
-    assert [steps for steps in fused_steps if steps > 2] == [500, 17, 4]
+    assert [steps for steps in fused_steps if steps > 3] == [500, 17, 4]
 
 
 @torch.no_grad()

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_structure
 
 from torchmbf.execution import failures
 from torchmbf.execution.history import Report
@@ -148,9 +149,12 @@ class OnlineCalls(FilterCore):
                 (state.belief, moment[0], state.time, state.failed),
                 (measured, keys, *moment[1:]),
             )
-            (belief, count, due, failed), report, fused = self._engine.step(
-                advance, carry, inputs, first or still
-            )
+            try:
+                taken = self._engine.step(advance, carry, inputs, first or still)
+            except (AttributeError, TypeError, ValueError, RuntimeError):
+                self._require_own(state)
+                raise
+            (belief, count, due, failed), report, fused = taken
             if on_host and not still and is_checked(int(state.count)):
                 history = {name: x[:, None] for name, x in report.items()}
                 self._check_precision(self._one_step(measured, moment, time), history)
@@ -163,6 +167,15 @@ class OnlineCalls(FilterCore):
             )
             state = Stream(self, stepper, pattern, state, report).admit(state)
         return state, Estimate(failed=failed, **fields(report))
+
+    def _require_own(self, state: State) -> None:
+        """Refuse the state of another kind of filter."""
+        mean = self.model.initial_mean[None]
+        own = self._first_belief(mean, None, mean.new_zeros(1, dtype=torch.int64))
+        if tree_structure(own) != tree_structure(state.belief):
+            raise ValueError(
+                f"state comes from another kind of filter; use this {type(self).__name__}'s init"
+            )
 
     def _advance_state(
         self,

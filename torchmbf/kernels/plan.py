@@ -3,6 +3,7 @@
 import ctypes
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -14,6 +15,7 @@ from torchmbf.kernels.errors import NotFusableError
 from torchmbf.kernels.native.kernel import Kernel, Span, load
 from torchmbf.kernels.passes import Arguments, Results
 from torchmbf.kernels.recording.steps import Backward, Forward, Step
+from torchmbf.kernels.reference import Expect, Found
 from torchmbf.kernels.snapshot import Snapshot
 
 _CHECKED_RUNS, _CHECKED_STEPS = 3, 3
@@ -68,7 +70,7 @@ class Plan:
             )
         given = Arguments(carry, inputs, recording.per_run, shared)
         variant = self.kernel.variant(span.runs)
-        self._once((self.kernel, variant, span.runs > 1), self._check, variant, span, given)
+        self._once((self.kernel, variant), partial(self._try_forward, variant), span, given)
         if self._backward is not None:
             return list(_Sequence.apply(self, span, given, *given.flat()))
         results = self.run(span, given, save=False)
@@ -130,8 +132,8 @@ class Plan:
         if isinstance(kernel := self._backward_kernels[present], NotFusableError):
             raise kernel.at(None)
         variant = kernel.variant(span.runs)
-        use = (kernel, variant, span.runs > 1)
-        self._once(use, self._check_backward, (kernel, variant, step), span, given, present)
+        trial = partial(self._try_backward, (kernel, variant, step), present)
+        self._once((kernel, variant), trial, span, given)
         gradients = passes.backward(kernel, variant, step, span, given, results, pulls)
         # Where torch never visits a branch, such as the move after the last step, a kernel
         # multiplies it by zero.
@@ -139,49 +141,42 @@ class Plan:
             raise NotFusableError("its kernel's are not finite")
         return gradients
 
-    def _once(self, use: tuple[Any, ...], check: Callable[..., None], *arguments: Any) -> None:
-        if (*use, self._backward is None) not in self._checked:
+    def _once(self, use: tuple[Any, ...], trial: Any, span: Span, given: Arguments) -> None:
+        """Compare a use of a kernel with torch, unless that has been done."""
+        use = (*use, span.runs > 1, self._backward is None)
+        if use not in self._checked:
+            span, given = _sample(span, given)
             with self._snapshot.restored(), self._owner.settings():
-                check(*arguments)
-            self._checked.add((*use, self._backward is None))
+                reference.require_agreement(partial(trial, span), given)
+            self._checked.add(use)
 
-    def _check(self, variant: int, span: Span, given: Arguments) -> None:
-        span, given = _sample(span, given)
-        found, recording = (
-            self.run(span, given, True, variant),
-            (self._backward or self.forward).recording,
-        )
+    def _try_forward(self, variant: int, span: Span, given: Arguments) -> tuple[Found, Expect]:
+        found = self.run(span, given, True, variant)
+        recording = (self._backward or self.forward).recording
 
-        def expect(arguments: Arguments) -> list[Tensor]:
+        def expect(arguments: Arguments) -> Found:
             results = reference.forward(self._step, recording, span, arguments, found.decisions)
             return results.outputs + results.decisions
 
-        reference.require_agreement(found.outputs + found.decisions, expect, given)
+        return found.outputs + found.decisions, expect
 
-    def _check_backward(
+    def _try_backward(
         self,
         use: tuple[Kernel, int, Backward],
+        present: Sequence[bool],
         span: Span,
         given: Arguments,
-        present: Sequence[bool],
-    ) -> None:
-        span, given = _sample(span, given)
-        results, recording = self.run(span, given, True), use[2].recording
+    ) -> tuple[Found, Expect]:
+        results = self.run(span, given, True)
         pulls: list[Tensor | None] = [None] * len(results.carry)
-        pulls += [
-            reference.pattern(x) if p else None
-            for x, p in zip(results.outputs, present, strict=True)
-        ]
+        for output, is_present in zip(results.outputs, present, strict=True):
+            pulls.append(reference.pattern(output) if is_present else None)
         found = passes.backward(*use, span, given, results, pulls)
-        flat = given.flat()
-
-        def expect(arguments: Arguments) -> list[Tensor | None]:
-            return reference.backward(
-                self._step, recording, span, arguments, results.decisions, pulls
-            )
-
-        needed = [x if start.requires_grad else None for x, start in zip(found, flat, strict=True)]
-        reference.require_agreement(needed, expect, given)
+        expect = partial(reference.backward, self._step, use[2].recording, span)
+        needed = [
+            x if start.requires_grad else None for x, start in zip(found, given.flat(), strict=True)
+        ]
+        return needed, partial(expect, decisions=results.decisions, pulls=pulls)
 
 
 def _sample(span: Span, given: Arguments) -> tuple[Span, Arguments]:

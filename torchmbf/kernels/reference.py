@@ -15,6 +15,10 @@ from torchmbf.kernels.recording.steps import Recording, Step
 
 # A kernel may be off by this many roundings, plus this many times the effect of a few on its input.
 _ROUNDINGS, _MARGIN = 1000, 30
+_TRIALS = 3
+
+Found = Sequence[Tensor | None]
+Expect = Callable[[Arguments], Found]
 
 
 def forward(
@@ -76,21 +80,23 @@ def backward(
     return [next(found) if tensor.requires_grad else None for tensor in flat]
 
 
-def require_agreement(
-    found: Sequence[Tensor | None],
-    expect: Callable[[Arguments], Sequence[Tensor | None]],
-    given: Arguments,
-) -> None:
-    """Refuse a kernel's results unless they are torch's, up to the effect of rounding."""
-    expected = expect(given)
-    errors = [_distance(*pair) for pair in zip(found, expected, strict=True)]
-    allowed = [_rounding(tensor) for tensor in expected]
-    if all(error <= limit for error, limit in zip(errors, allowed, strict=True)):
-        return
-    shaken = expect(given.like([_shaken(tensor) for tensor in given.flat()]))
-    for error, limit, *pair in zip(errors, allowed, shaken, expected, strict=True):
-        if not error <= limit + _MARGIN * _distance(*pair):
-            raise NotFusableError("its kernel does not agree with torch on the first steps")
+def require_agreement(trial: Callable[[Arguments], tuple[Found, Expect]], given: Arguments) -> None:
+    """Refuse a kernel unless its results are torch's, up to the effect of rounding.
+
+    `trial` gives the kernel's results, and a function that gives torch's with the same decisions.
+    Rounding can also tip a threshold, such as that of a null pivot. So a kernel that fails is tried
+    again on slightly different arguments, where only a wrong one fails again.
+    """
+    for _ in range(_TRIALS):
+        found, expect = trial(given)
+        expected, given = expect(given), given.like([_shaken(tensor) for tensor in given.flat()])
+        excess = [_distance(a, b) - _rounding(b) for a, b in zip(found, expected, strict=True)]
+        if all(error <= 0 for error in excess):
+            return
+        effects = map(_distance, expect(given), expected)
+        if all(error <= _MARGIN * effect for error, effect in zip(excess, effects, strict=True)):
+            return
+    raise NotFusableError("its kernel does not agree with torch on the first steps")
 
 
 def pattern(like: Tensor) -> Tensor:
