@@ -2,6 +2,7 @@ defaults:
   - _self_
   - model: agent
   - filter: adaptive_dbf
+  - outliers: none
   - data: simulated
   - fit: default
   - scenario: null
@@ -18,6 +19,7 @@ device: auto # CUDA where there is one; or cpu, cuda, cuda:1
 dtype: float32 # or float64
 compile: auto # fuse calls that are large enough; true for all, false for none
 smooth: false # estimate each state from the whole run: ekf, ukf and bootstrap_pf
+forecast: null # also write forecast.csv, this many steps beyond each run's end
 diagnostics: true # NEES, NIS, coverage and the Cramer-Rao bound
 repeats: 1 # how often the filter is timed
 divergence_threshold: 25.0 # a run that ends with a larger position error has diverged

@@ -3,6 +3,7 @@
 import itertools
 import os
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 import polars as pl
@@ -48,25 +49,31 @@ def write_estimates(
     if recordings.time_labels is None:
         times = pl.Series(step)
     else:
-        times = _as_text(list(itertools.chain.from_iterable(recordings.time_labels)))
-    entries = [pl.Series(entry) for tensor in (mean, std) for entry in _array(tensor)[inside].T]
-    columns = [_as_text(recordings.run_names).gather(run), times, *entries]
-    frame = pl.DataFrame(dict(zip(_as_text(header), columns, strict=True)))
+        times = as_text(list(itertools.chain.from_iterable(recordings.time_labels)))
+    entries = [pl.Series(entry) for tensor in (mean, std) for entry in as_array(tensor)[inside].T]
+    columns = [as_text(recordings.run_names).gather(run), times, *entries]
+    frame = pl.DataFrame(dict(zip(as_text(header), columns, strict=True)))
+    write_csv(path, frame, recordings.sources)
+
+
+def write_csv(path: str | os.PathLike[str], frame: pl.DataFrame, inputs: Sequence[Path]) -> None:
+    """Write a table that has a column `run`, whole or not at all, and never over an input."""
     # Excel reads UTF-8 only after a byte-order mark, which trips some scripts: add it if needed.
-    marked = not "".join([*header, *recordings.run_names]).isascii()
+    marked = not "".join([*frame.columns, *frame["run"].unique()]).isascii()
     with (
-        write_atomically(path, inputs=recordings.sources) as temporary,
+        write_atomically(path, inputs=inputs) as temporary,
         temporary.open("wb") as file,
     ):
         frame.write_csv(file, include_bom=marked)
 
 
-def _array(tensor: torch.Tensor) -> np.ndarray:
+def as_array(tensor: torch.Tensor) -> np.ndarray:
+    """The values on the CPU, in float32 or better."""
     dtype = torch.promote_types(tensor.dtype, torch.float32)
     return tensor.detach().to("cpu", dtype).numpy()
 
 
-def _as_text(texts: Sequence[str]) -> pl.Series:
+def as_text(texts: Sequence[str]) -> pl.Series:
     """Put an apostrophe before whatever a spreadsheet would take for a formula."""
     cells = pl.Series(texts, dtype=pl.String)
     formula = cells.str.contains(r"^\s*[-=+@]") & cells.cast(pl.Float64, strict=False).is_null()

@@ -19,12 +19,13 @@ template: |
     torchmbf model=rss model.sensors=receivers.csv data=table data.path=track.csv filter=dbf
     torchmbf task=fit model=rss model.sensors=receivers.csv data=table data.path=tracks filter=ekf
     torchmbf model=rss model.sensors=receivers.csv data=table data.path=c.csv checkpoint=best.ckpt
+    torchmbf model=linear filter=ekf outliers=gate forecast=20
     torchmbf --config-dir my_conf model=my_model
 
   Groups
   $APP_CONFIG_GROUPS
   Common keys
-    seed, device, dtype, compile, smooth, checkpoint, data.runs, data.steps, data.path,
+    seed, device, dtype, compile, smooth, forecast, checkpoint, data.runs, data.steps, data.path,
     filter.num_particles, and every constructor argument as model.NAME or filter.NAME
 
   List every key of a choice with its value:  torchmbf model=rss data=table --cfg job

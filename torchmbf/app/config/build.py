@@ -84,8 +84,11 @@ def build_model(cfg: DictConfig, *, load: bool = True) -> Model:
 
 
 def build_filter(cfg: DictConfig, model: Model) -> Filter:
-    """The filter for `model`, compiled if `compile` is true."""
-    built = _constructor(cfg, "filter", optional="num_particles")(model)
+    """The filter for `model`, with its outlier rule, and compiled if `compile` is true."""
+    make = _constructor(cfg, "filter", optional="num_particles")
+    if cfg.get("outliers"):
+        _add_outlier_rule(cfg, make)
+    built = make(model)
     if not isinstance(built, Filter):
         raise TypeError(f"filter._target_ must make a torchmbf.Filter, not {type(built).__name__}")
     return built.compile() if _compiling(cfg) is True else built
@@ -122,13 +125,27 @@ def flag(cfg: DictConfig, key: str) -> bool:
     return bool(cfg[key])
 
 
+def _add_outlier_rule(cfg: DictConfig, make: partial[Any]) -> None:
+    if not isinstance(cfg.outliers, DictConfig) or "_target_" not in cfg.outliers:
+        raise ValueError("choose a rule with outliers=gate, outliers=huber or outliers=student_t")
+    if make.keywords.get("outliers") is not None:
+        raise ValueError("filter.outliers and the group outliers both give a rule; drop one")
+    parameters = inspect.signature(make.func).parameters
+    if "outliers" not in parameters and all(p.kind != p.VAR_KEYWORD for p in parameters.values()):
+        raise ValueError(
+            f"{cfg.filter._target_} takes no argument `outliers`; add one and pass it on to "
+            "Filter.__init__, or use outliers=none"
+        )
+    make.keywords["outliers"] = _constructor(cfg, "outliers")()
+
+
 def _compiling(cfg: DictConfig) -> bool | None:
     if cfg.compile not in (True, False, "auto"):
         raise ValueError(f"compile must be auto, true or false; got {cfg.compile!r}")
     return None if cfg.compile == "auto" else bool(cfg.compile)
 
 
-def _constructor(cfg: DictConfig, group: str, optional: str) -> partial[Any]:
+def _constructor(cfg: DictConfig, group: str, optional: str = "") -> partial[Any]:
     """A group's target with its arguments bound. `optional` is left out if it is not taken."""
     if "_target_" not in cfg[group]:
         raise ValueError(f"the {group}'s YAML file needs a line `_target_: module.Class`")

@@ -1,12 +1,13 @@
 """The metrics of one evaluation, gathered over its chunks."""
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 
 import torch
 from torch import Tensor
 
 from torchmbf import metrics
+from torchmbf.app.evaluation.outliers import count_readings
 from torchmbf.app.evaluation.tally import Tally
 from torchmbf.data.batch import Batch
 from torchmbf.filters.results import Result
@@ -43,6 +44,7 @@ class Scores:
     def __init__(self, model: Model, threshold: float, diagnostics: bool) -> None:
         self._model, self._threshold, self._diagnostics = model, threshold, diagnostics
         self.tallies: dict[str, Tally] = defaultdict(Tally)
+        self._readings: Counter[str] = Counter()
         self._runs = self._failed = self._with_truth = self._diverged = 0
 
     def add(self, batch: Batch, result: Result) -> None:
@@ -50,6 +52,7 @@ class Scores:
         self._runs += len(batch.observations)
         self._failed += int(result.failed.sum())
         self.tallies["log_likelihood"].add(_only(~result.failed, result.log_likelihood)[:, None])
+        self._readings.update(count_readings(batch, result))
         counted = counted_steps(result, batch.lengths)
         for name in ("ess", "particle_share"):
             if (values := getattr(result, name)) is not None:
@@ -75,7 +78,7 @@ class Scores:
             low, high = metrics.binomial_interval(self._diverged, self._with_truth, LEVEL)
             fraction = self._diverged / self._with_truth
             values |= {"divergence": fraction, "divergence_low": low, "divergence_high": high}
-        return values | {"failed_runs": self._failed}
+        return values | {"failed_runs": self._failed, **self._readings}
 
     def curves(self) -> dict[str, Tensor]:
         """The metrics that are reported for each step, each `[T]`."""

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchmbf.app.cli import arguments, terminal
 from torchmbf.app.config.inputs import input_files
+from torchmbf.app.evaluation.outliers import describe_counts
 from torchmbf.app.graph import draw_network
 from torchmbf.app.plots import canvas, curves, estimates
 from torchmbf.app.plots.units import rmse_units, with_unit
@@ -58,7 +59,8 @@ class Outcome(NamedTuple):
 
 def require_outputs_apart(cfg: DictConfig, folder: Path) -> None:
     """Refuse, before any work, a folder in which an output would replace an input."""
-    outputs = [folder / name for name in _OUTPUTS if (folder / name).exists()]
+    names = _OUTPUTS if cfg.get("forecast") is None else (*_OUTPUTS, "forecast.csv")
+    outputs = [folder / name for name in names if (folder / name).exists()]
     for file in input_files(cfg):
         if any(map(file.samefile, outputs)):
             raise DataError(f"{file} is an input and would be replaced; change hydra.run.dir")
@@ -92,6 +94,8 @@ def write(cfg: DictConfig, folder: Path, outcome: Outcome) -> None:
         print(f"{title}: {counted(int(values['runs'] or 0), 'run')} of {values['steps']:,} steps")
         for name in headline:
             print(f"  {name:<16}{terminal.number(values[name])}{_remark(name, values)}")
+        if "readings" in values:
+            print(f"  {'outliers':<16}{describe_counts(values)}")
         print(f"Results are in {folder}")
 
 

@@ -19,12 +19,15 @@ from torchmbf.app.evaluation.scores import Scores, rmse_entries
 from torchmbf.app.plots.estimates import Example
 from torchmbf.app.reports import evaluation as report
 from torchmbf.data.batch import Batch, fields_of
+from torchmbf.data.memory import require_memory
 from torchmbf.execution.inputs import require_count
+from torchmbf.filters.driver import Filter
 from torchmbf.filters.results import Result
 from torchmbf.metrics.accuracy import squared_distances
 from torchmbf.models.model import Model
 
 if TYPE_CHECKING:
+    from torchmbf.app.evaluation.forecasts import Forecasts
     from torchmbf.data import Recordings
 
 _BOUND_RUNS = 256
@@ -51,9 +54,11 @@ def run(cfg: DictConfig, folder: Path, cache: dict[str, Any]) -> None:
     filter = build.build_filter(cfg, model)
     data = _recorded(cfg, model) if build.is_table(cfg) else _simulated(cfg, model, cache)
     report.require_outputs_apart(cfg, folder)
-    chunk = sizing.runs_at_once(
-        filter, model.initial_mean.device, data.runs, data.steps, smooth, data.held
-    )
+    forecasts = _forecasts(cfg, filter, data)
+    steps, held = data.steps, data.held
+    if forecasts:
+        steps, held = steps + cfg.forecast, held + forecasts.bytes_held
+    chunk = sizing.runs_at_once(filter, model.initial_mean.device, data.runs, steps, smooth, held)
 
     keep = ["cov", "nis"] if diagnostics else ["cov"] if data.tables else []
     runner = Runner(filter, smooth, keep, cfg.seed, require_count("repeats", cfg.repeats))
@@ -66,6 +71,8 @@ def run(cfg: DictConfig, folder: Path, cache: dict[str, Any]) -> None:
             example = _example(batch, result, data.tables, first_run)
         if batch.states is not None and first_run < _BOUND_RUNS:
             sample.append(batch.states[: _BOUND_RUNS - first_run].clone())
+        if forecasts:
+            forecasts.add(batch, first_run)
         first_run += len(batch.observations)
         if data.tables:
             estimates.append((result.mean.cpu(), _standard_deviations(result).cpu()))
@@ -83,10 +90,25 @@ def run(cfg: DictConfig, folder: Path, cache: dict[str, Any]) -> None:
 
         mean, std = (torch.cat(parts) for parts in zip(*estimates, strict=True))
         write_estimates(folder / "estimates.csv", data.tables, mean, std, model.state_names)
+    if forecasts:
+        forecasts.write(folder / "forecast.csv")
     values = scores.values() | _cost(runner.seconds) | {"flops": metrics.flops(filter)}
     values |= {"runs": data.runs, "steps": data.steps}
     counts = {name: tally.counts for name, tally in scores.tallies.items()}
     report.write(cfg, folder, report.Outcome(filter, values, curves, counts, example))
+
+
+def _forecasts(cfg: DictConfig, filter: Filter, data: _Data) -> "Forecasts | None":
+    if cfg.get("forecast") is None:
+        return None
+    from torchmbf.app.evaluation.forecasts import Forecasts  # It loads polars, which is slow.
+
+    if isinstance(cfg.forecast, bool):
+        raise ValueError("forecast must be a number of steps, as in forecast=20, or null for none")
+    steps = require_count("forecast", cfg.forecast)
+    forecasts = Forecasts(filter, steps, cfg.seed, data.runs, data.tables)
+    require_memory(forecasts.bytes_held, f"a forecast of {steps:,} steps", "lower forecast")
+    return forecasts
 
 
 def _recorded(cfg: DictConfig, model: Model) -> _Data:

@@ -14,12 +14,13 @@ from omegaconf import DictConfig, OmegaConf
 from torchmbf import training
 from torchmbf.app.cli import arguments, terminal
 from torchmbf.app.config import build
-from torchmbf.app.evaluation import simulation
+from torchmbf.app.evaluation import outliers, simulation
 from torchmbf.app.reports import board, metrics_file
 from torchmbf.data import Recordings
 from torchmbf.data.batch import Batch, fields_of, join_runs
 from torchmbf.data.errors import listed
 from torchmbf.execution.inputs import require_count
+from torchmbf.filters.driver import Filter
 from torchmbf.models.model import Model
 from torchmbf.training.choices import choose_learned, start_from
 from torchmbf.training.trainer import is_first_process
@@ -70,6 +71,7 @@ def run(cfg: DictConfig, output_dir: Path) -> None:
     rows = [{"parameter": name, "start": start[name], "fitted": fitted[name]} for name in shown]
     print(terminal.table(rows, ["parameter", "start", "fitted"]), end="\n\n")
     parameters = {f"parameters/{name}": x for name, x in fitted.items()}
+    metrics |= _count_outliers(cfg, module.filter, runs)
     _report(cfg, output_dir, metrics, parameters, result.history)
     print(f"to use these values, add {arguments.pastable('checkpoint', output_dir / 'best.ckpt')}")
 
@@ -86,7 +88,8 @@ def validate(cfg: DictConfig, output_dir: Path) -> None:
     if metrics["failed_runs"] == metrics["runs"]:
         raise ValueError("every run failed")
     if is_first_process():
-        _report(cfg, output_dir, metrics | {"seconds": time.perf_counter() - began}, {}, [])
+        metrics = metrics | {"seconds": time.perf_counter() - began}
+        _report(cfg, output_dir, metrics | _count_outliers(cfg, filter, runs), {}, [])
 
 
 class _Progress(Callback):
@@ -110,6 +113,8 @@ def _settings(cfg: DictConfig) -> dict[str, Any]:
         raise ValueError("a sweep's jobs take one device each; spread them out with a launcher")
     if build.flag(cfg, "smooth"):
         raise ValueError(f"task={cfg.task} filters and cannot smooth; smooth with task=evaluate")
+    if cfg.get("forecast") is not None:
+        raise ValueError(f"task={cfg.task} writes no forecast; forecast with task=evaluate")
     return settings
 
 
@@ -126,6 +131,14 @@ def _model_and_runs(cfg: DictConfig) -> tuple[Model, Recordings | Batch]:
     if cfg.checkpoint is not None:
         training.load_checkpoint(cfg.checkpoint, model)
     return model, runs
+
+
+def _count_outliers(cfg: DictConfig, filter: Filter, runs: Recordings | Batch) -> dict[str, int]:
+    """Say how many readings of all the runs the filter's rule distrusts, at the present values."""
+    counts = outliers.filter_and_count(filter, fields_of(runs), cfg.seed)
+    if counts:
+        print(f"outliers: {outliers.describe_counts(counts)}", end="\n\n")
+    return counts
 
 
 def _simulate(cfg: DictConfig, model: Model) -> Batch:

@@ -1,0 +1,2 @@
+_target_: torchmbf.StudentT
+degrees_of_freedom: 4.0
