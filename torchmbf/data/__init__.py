@@ -7,12 +7,14 @@ from torchmbf.data.errors import DataError
 
 if TYPE_CHECKING:
     from torchmbf.data.estimates import write_estimates
+    from torchmbf.data.merging import read_merged
     from torchmbf.data.recordings import Recordings, read_tables
     from torchmbf.data.sensors import read_sensors
 
 __all__ = [
     "DataError",
     "Recordings",
+    "read_merged",
     "read_sensors",
     "read_tables",
     "write_estimates",
@@ -21,6 +23,7 @@ __all__ = [
 # polars is slow to import, and simulated runs do not need it.
 _NEED_POLARS = {
     "Recordings": "recordings",
+    "read_merged": "merging",
     "read_sensors": "sensors",
     "read_tables": "recordings",
     "write_estimates": "estimates",

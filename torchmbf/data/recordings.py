@@ -92,10 +92,10 @@ def read_tables(
     """
     request = Request(
         size=observation_size,
-        measurements=_names(measurement_columns) or _names(observation_names),
-        states=_names(state_names),
-        controls=_names(controls),
-        valid_range=_bounds(valid_range),
+        measurements=as_names(measurement_columns) or as_names(observation_names),
+        states=as_names(state_names),
+        controls=as_names(controls),
+        valid_range=as_bounds(valid_range),
         time_column=time_column,
         run_column=run_column,
         sensor_column=sensor_column,
@@ -105,7 +105,7 @@ def read_tables(
         decimal=decimal,
     )
     given = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
-    files = list_files(given, _names(exclude))
+    files = list_files(given, as_names(exclude))
     parts: list[Runs] = []
     notes: list[str] = []
     for path in files:
@@ -125,13 +125,15 @@ def read_tables(
     return _batch(files, parts, notes)
 
 
-def _names(names: Sequence[str] | None) -> tuple[str, ...]:
+def as_names(names: Sequence[str] | None) -> tuple[str, ...]:
+    """An option that gives no name, one name or several."""
     if names is None:
         return ()
     return (names,) if isinstance(names, str) else tuple(str(name) for name in names)
 
 
-def _bounds(valid_range: Sequence[float | None] | None) -> tuple[float, float] | None:
+def as_bounds(valid_range: Sequence[float | None] | None) -> tuple[float, float] | None:
+    """The checked range, with infinity for an open end."""
     if valid_range is None:
         return None
     wrong = DataError(f"valid_range must be [low, high] with low <= high, not {valid_range}")

@@ -13,7 +13,7 @@ from torchmbf.data.numerals import decimal_mark, read_numbers
 from torchmbf.data.request import Request
 from torchmbf.data.roles import Roles, assign_roles
 from torchmbf.data.table import Table, match_name
-from torchmbf.data.times import Times, read_times
+from torchmbf.data.times import Clock, Times, read_times
 
 
 class Runs(NamedTuple):
@@ -27,6 +27,7 @@ class Runs(NamedTuple):
     time_labels: list[str] | None
     controls: np.ndarray | None  # [S, U]
     states: np.ndarray | None  # [S, D]
+    clock: Clock | None
 
 
 class _Steps(NamedTuple):
@@ -73,6 +74,7 @@ def read_runs(table: Table, request: Request) -> Runs:
         time_labels=None if times is None else times.labels.gather(steps.first_row).to_list(),
         controls=_controls(table, roles, mark, steps),
         states=_states(table, roles, mark, steps),
+        clock=None if times is None else _clock(times, steps),
     )
 
 
@@ -150,6 +152,11 @@ def _group_rows(run: pl.Series, times: Times | None, entry: pl.Series | None) ->
     of_row = np.empty(len(order), dtype=np.int64)
     of_row[order] = opens.cumsum() - 1
     return _Steps(order[opens], of_row)
+
+
+def _clock(times: Times, steps: _Steps) -> Clock:
+    origin = times.ticks[int(steps.first_row[0])] * times.tick if times.absolute else None
+    return Clock(origin, times.tick)
 
 
 def _seconds(table: Table, times: Times, steps: _Steps, lengths: np.ndarray) -> np.ndarray:

@@ -13,7 +13,17 @@ from torchmbf.data.files import load_table
 from torchmbf.data.numerals import decimal_mark, read_finite
 from torchmbf.data.table import Table
 
-_NAME = ("sensor", "receiver", "name", "sensor_id", "sensor_name", "id", "anchor", "label")
+_NAME = (
+    "sensor",
+    "receiver",
+    "name",
+    "sensor_id",
+    "sensor_name",
+    "id",
+    "anchor",
+    "label",
+    "landmark",
+)
 
 
 def read_sensors(

@@ -39,6 +39,13 @@ class Times(NamedTuple):
     wraps: bool = False  # Whether these are times of day, which start again at midnight.
 
 
+class Clock(NamedTuple):
+    """How a file counts time, for comparing it with another."""
+
+    origin: Fraction | None  # The seconds subtracted from the first run's times, if absolute.
+    tick: Fraction
+
+
 def read_times(
     table: Table,
     column: int,

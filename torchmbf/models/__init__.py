@@ -15,6 +15,7 @@ from torchmbf.models.builtin import (
 from torchmbf.models.builtin.agent import DampedAgent
 from torchmbf.models.builtin.linear_gaussian import LinearGaussian
 from torchmbf.models.builtin.mixed_growth import MixedGrowth
+from torchmbf.models.builtin.odometry import OdometryRobot
 from torchmbf.models.builtin.rss import RssTracking
 from torchmbf.models.builtin.sensor_network import SensorNetwork
 from torchmbf.models.builtin.terrain import TerrainNavigation
@@ -25,6 +26,7 @@ __all__ = [
     "DampedAgent",
     "LinearGaussian",
     "MixedGrowth",
+    "OdometryRobot",
     "RssTracking",
     "SensorNetwork",
     "StochasticVolatility",

@@ -2,7 +2,7 @@
 
 import inspect
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -18,7 +18,7 @@ from torchmbf.data.height_map import read_height_map
 from torchmbf.execution.inputs import require_count
 from torchmbf.filters.driver import Filter
 from torchmbf.metrics.precision import require_type_on
-from torchmbf.models import RssTracking, TerrainNavigation
+from torchmbf.models import OdometryRobot, RssTracking, TerrainNavigation
 from torchmbf.models.model import Model
 
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
@@ -103,7 +103,10 @@ def read_recordings(cfg: DictConfig, model: Model) -> "data.Recordings":
     """The tables named by `data.path`. The caller shows their `notes`."""
     options: Any = OmegaConf.to_container(cfg.data, resolve=True, throw_on_missing=True)
     path = options.pop("path")
-    return data.read_tables(
+    read: Callable[..., data.Recordings] = data.read_tables
+    if "control_path" in options:
+        read = partial(data.read_merged, state_angles=model.state_angles)
+    return read(
         [str(name) for name in path] if isinstance(path, list) else str(path),
         observation_size=model.observation_size,
         observation_names=model.observation_names,
@@ -164,10 +167,11 @@ def _constructor(cfg: DictConfig, group: str, optional: str = "") -> partial[Any
 def _read_named_files(make: partial[Any]) -> None:
     """Put a file's content in place of its name. It bypasses the config, so is never evaluated."""
     arguments, kind = make.keywords, make.func if isinstance(make.func, type) else object
-    if issubclass(kind, RssTracking) and isinstance(given := arguments.get("sensors"), str | dict):
-        options: dict[str, Any] = given if isinstance(given, dict) else {"path": given}
-        names, arguments["sensors"] = data.read_sensors(**options)
-        arguments["names"] = arguments.get("names") or names
+    for model, key in ((RssTracking, "sensors"), (OdometryRobot, "landmarks")):
+        if issubclass(kind, model) and isinstance(given := arguments.get(key), str | dict):
+            options: dict[str, Any] = given if isinstance(given, dict) else {"path": given}
+            names, arguments[key] = data.read_sensors(**options)
+            arguments["names"] = arguments.get("names") or names
     if issubclass(kind, TerrainNavigation) and isinstance(arguments.get("height_map"), str):
         arguments["height_map"] = read_height_map(Path(arguments["height_map"]).expanduser())
 

@@ -8,7 +8,15 @@ from omegaconf import DictConfig, OmegaConf
 
 from torchmbf.app.cli.arguments import module_folders
 
-_FILE_KEYS = ("checkpoint", "data.path", "model.sensors", "model.height_map")
+_FILE_KEYS = (
+    "checkpoint",
+    "data.path",
+    "data.control_path",
+    "data.truth_path",
+    "model.sensors",
+    "model.landmarks",
+    "model.height_map",
+)
 
 
 def input_files(cfg: DictConfig) -> list[Path]:

@@ -1,0 +1,246 @@
+"""Merging the files of one run, each at its own rate, into one sequence of steps."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+import torch
+
+from torchmbf.data import streams
+from torchmbf.data.errors import DataError, counted, listed
+from torchmbf.data.files import list_files, name_files
+from torchmbf.data.memory import require_memory
+from torchmbf.data.recordings import Recordings, as_bounds, as_names
+from torchmbf.data.request import Request
+from torchmbf.data.streams import NANOSECONDS, Stream
+
+_TIMINGS = ("until_next", "since_previous")
+_LONG_GAP = 10  # In median intervals.
+
+
+def read_merged(
+    paths: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
+    *,
+    observation_size: int,
+    observation_names: Sequence[str] | None = None,
+    state_names: Sequence[str] | None = None,
+    state_angles: Sequence[int] = (),
+    control_path: str | os.PathLike[str] | None = None,
+    controls: Sequence[str] = (),
+    control_timing: str | None = None,
+    truth_path: str | os.PathLike[str] | None = None,
+    valid_range: Sequence[float | None] | None = None,
+    measurement_columns: Sequence[str] | None = None,
+    time_column: str | None = None,
+    sensor_column: str | None = None,
+    value_column: str | None = None,
+    time_unit: str | None = None,
+    date_format: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> Recordings:
+    """Read one run from several files, with a step at each time of a reading or a control.
+
+    Args:
+        paths: The files of readings: long logs, or wide tables with some of the measurements.
+        observation_size: P, the number of values that the model measures.
+        observation_names: The model's names for them, which several files of readings need.
+        state_names: The D state entries.
+        state_angles: Those of them, by position, that are interpolated the short way round.
+        control_path: The file of controls.
+        controls: Its U columns.
+        control_timing: "until_next" if a row of controls holds until the next row, as a command
+            does; "since_previous" if it covers the interval before it, as odometry does.
+        truth_path: A file with columns `true_<state>` or `<state>`, interpolated to each step.
+        valid_range: `(low, high)` of the readings; others become missing.
+        measurement_columns: The P columns or sensors, where the files have other names for them.
+        time_column: The column of times in every file, if it has none of the usual names.
+        sensor_column: A long log's column of sensor names, if it is not called `sensor`.
+        value_column: A long log's column of readings, if it is not called `value`.
+        time_unit: The unit of numeric times in every file: s, ms, us, ns, min, h or d.
+        date_format: A strftime pattern for the date, or for date and time of day.
+        decimal: "point" or "comma".
+        encoding: The encoding of text files that have no byte-order mark and are not UTF-8.
+
+    Raises:
+        DataError: A file is unreadable or ambiguous, or the files' times do not fit together.
+    """
+    request = Request(
+        size=observation_size,
+        measurements=as_names(measurement_columns) or as_names(observation_names),
+        states=(),
+        controls=(),
+        valid_range=as_bounds(valid_range),
+        time_column=time_column,
+        run_column=None,
+        sensor_column=sensor_column,
+        value_column=value_column,
+        time_unit=time_unit,
+        date_format=date_format,
+        decimal=decimal,
+    )
+    controls, states = as_names(controls), as_names(state_names)
+    if len({control_path is None, not controls, control_timing is None}) > 1 or (
+        control_timing not in (None, *_TIMINGS)
+    ):
+        raise DataError(
+            "controls need all of control_path, controls (its columns) and control_timing, which "
+            "is until_next if a row holds until the next one, or since_previous if it covers the "
+            "interval before it"
+        )
+    if truth_path is not None and not states:
+        raise DataError("truth_path needs state_names, to find its columns")
+    files = list_files([paths] if isinstance(paths, str | os.PathLike) else paths, ())
+    if len(files) > 1 and not request.measurements:
+        raise DataError("several files of readings are matched by name; set measurement_columns")
+
+    readings = [streams.read_readings(path, request, encoding) for path in files]
+    offered = {entry for stream in readings for entry in stream.entries}
+    if absent := [name for i, name in enumerate(request.measurements) if i not in offered]:
+        raise DataError(f"no file of readings has {listed(absent)}; set measurement_columns")
+    stepping, truth = list(readings), []
+    if control_path is not None:
+        path = Path(control_path).expanduser()
+        stepping.append(streams.read_controls(path, controls, request, encoding))
+    if truth_path is not None:
+        truth.append(streams.read_truth(Path(truth_path).expanduser(), states, request, encoding))
+    everything = stepping + truth
+    ticks = streams.common_ticks(everything)
+    notes = [note for stream in everything for note in stream.notes]
+    for stream, own in zip(stepping[1:], ticks[1:], strict=False):
+        if own[0] > ticks[0][-1] or own[-1] < ticks[0][0]:
+            notes.append(f"{stream.path}: its times do not overlap those of {files[0]}")
+
+    width = observation_size + len(controls) + len(states)
+    require_memory(
+        8 * width * sum(map(len, ticks)) + 80 * sum(stream.values.size for stream in readings),
+        f"{files[0]}: merging {counted(len(everything), 'file')}",
+        "split the run",
+    )
+    steps, observations = _steps(readings, ticks[: len(stepping)], observation_size)
+    held = known = None
+    if control_path is not None:
+        own = ticks[len(readings)]
+        held = _controls_at(steps, stepping[-1], own, control_timing == "until_next", notes)
+    if truth:
+        known = _truth_at(steps, truth[0], ticks[-1], len(states), state_angles, notes)
+    seconds = (steps - (0 if readings[0].clock.origin is None else steps[0])) / NANOSECONDS
+    return Recordings(
+        observations=torch.from_numpy(observations)[None],
+        times=torch.from_numpy(seconds)[None],
+        controls=None if held is None else torch.from_numpy(held)[None],
+        lengths=torch.tensor([len(steps)], device="cpu"),
+        states=None if known is None else torch.from_numpy(known)[None],
+        run_names=(name_files(files)[0],),
+        time_labels=(_labels(steps, seconds, stepping, ticks, notes),),
+        sources=tuple(dict.fromkeys(stream.path.absolute() for stream in everything)),
+        notes=tuple(notes),
+    )
+
+
+def _steps(
+    readings: Sequence[Stream], ticks: Sequence[np.ndarray], size: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The steps' times `[T]` and readings `[T, P]`. A second reading at one time opens a step."""
+    parts = []
+    for stream, own in zip(readings, ticks, strict=False):
+        row, column = np.nonzero(~np.isnan(stream.values))
+        entry, value = np.array(stream.entries)[column], stream.values[row, column]
+        parts.append(pl.DataFrame({"tick": own[row], "entry": entry, "value": value}))
+    cells = pl.concat(parts).with_columns(repeat=pl.int_range(pl.len()).over("tick", "entry"))
+    keys = ["tick", "repeat"]
+    rows = pl.DataFrame({"tick": np.concatenate(ticks)}).with_columns(repeat=pl.lit(0, pl.Int64))
+    steps = pl.concat([rows, cells.select(keys)]).unique().sort(keys).with_row_index("step")
+    cells = cells.join(steps, on=keys)
+    observations = np.full((len(steps), size), np.nan)
+    observations[cells["step"].to_numpy(), cells["entry"].to_numpy()] = cells["value"].to_numpy()
+    return steps["tick"].to_numpy(), observations
+
+
+def _controls_at(
+    steps: np.ndarray, stream: Stream, ticks: np.ndarray, until_next: bool, notes: list[str]
+) -> np.ndarray:
+    """The controls `[T, U]` that drive the move from each step to the next."""
+    usual = _median_interval(ticks)
+    early, late = ticks[0] - steps[0], steps[-1] - ticks[-1]
+    # Sensors never start and stop together, so the outermost rows may reach one interval further.
+    covered_early = 0 if until_next else usual
+    for excess, allowed, side, row in (
+        (early, covered_early + usual, "before the first", 0),
+        (late, np.inf if until_next else usual, "after the last", -1),
+    ):
+        span = f"{excess / NANOSECONDS:g} s {side} row of controls, at {stream.labels[row]}"
+        if excess > allowed:
+            raise DataError(
+                f"{stream.path}: there are readings {span}; add controls for that time, cut the "
+                "readings, or check that the files share a clock"
+            )
+        if excess > 0:
+            notes.append(f"{stream.path}: the run reaches {span}, and uses that row there")
+    _note_gap(stream, ticks, np.arange(len(ticks)), "one row of controls covers", notes)
+    following = np.searchsorted(ticks, steps, side="right")
+    return stream.values[(following - until_next).clip(0, len(ticks) - 1)]
+
+
+def _truth_at(
+    steps: np.ndarray,
+    stream: Stream,
+    ticks: np.ndarray,
+    size: int,
+    angles: Sequence[int],
+    notes: list[str],
+) -> np.ndarray:
+    """The truth `[T, D]`, linear between its rows and NaN outside them."""
+    states = np.full((len(steps), size), np.nan)
+    for entry, column in zip(stream.entries, stream.values.T, strict=True):
+        rows = np.flatnonzero(~np.isnan(column))
+        if not rows.size:
+            continue
+        values = np.unwrap(column[rows]) if entry in angles else column[rows]
+        between = np.interp(steps - steps[0], ticks[rows] - steps[0], values, np.nan, np.nan)
+        states[:, entry] = (between + np.pi) % (2 * np.pi) - np.pi if entry in angles else between
+        _note_gap(stream, ticks, rows, "interpolated the truth across", notes)
+    unknown = int(np.isnan(states).all(1).sum())
+    if unknown == len(steps):
+        raise DataError(
+            f"{stream.path}: it has no truth within the times of the readings; check that the "
+            "files share a clock"
+        )
+    if unknown:
+        notes.append(f"{stream.path}: no truth for {counted(unknown, 'step')} outside its times")
+    return states
+
+
+def _median_interval(ticks: np.ndarray) -> float:
+    intervals = np.diff(np.unique(ticks))
+    return float(np.median(intervals)) if intervals.size else 0.0
+
+
+def _note_gap(
+    stream: Stream, ticks: np.ndarray, rows: np.ndarray, effect: str, notes: list[str]
+) -> None:
+    gaps = np.diff(ticks[rows])
+    if gaps.size and gaps.max() > _LONG_GAP * _median_interval(ticks[rows]):
+        start = stream.labels[rows[gaps.argmax()]]
+        note = f"{stream.path}: {effect} a gap of {gaps.max() / NANOSECONDS:g} s after time {start}"
+        if note not in notes:
+            notes.append(note)
+
+
+def _labels(
+    steps: np.ndarray,
+    seconds: np.ndarray,
+    stepping: Sequence[Stream],
+    ticks: Sequence[np.ndarray],
+    notes: list[str],
+) -> tuple[str, ...]:
+    """Each step's time as the first file that has it writes it, unless that would mix units."""
+    forms = {(stream.clock.tick, ":" in stream.labels[0]) for stream in stepping}
+    if len(forms) > 1:
+        notes.append("the files write their times differently, so the steps' times are in seconds")
+        return tuple(map(str, seconds.tolist()))
+    labels = [label for stream in stepping for label in stream.labels]
+    times, first = np.unique(np.concatenate(ticks[: len(stepping)]), return_index=True)
+    return tuple(labels[row] for row in first[np.searchsorted(times, steps)])

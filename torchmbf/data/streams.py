@@ -1,0 +1,136 @@
+"""One file of a merged run, and the clock that all its files share."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from torchmbf.data.errors import DataError, counted, listed, quoted
+from torchmbf.data.files import load_table
+from torchmbf.data.request import Request
+from torchmbf.data.roles import expected_names
+from torchmbf.data.runs import read_runs
+from torchmbf.data.table import Table
+from torchmbf.data.times import Clock
+
+NANOSECONDS = 10**9
+_LONGEST = 4e9  # Seconds whose differences still fit in 64 bits of nanoseconds.
+
+
+class Stream(NamedTuple):
+    """The S rows of one file, in order of time."""
+
+    path: Path
+    entries: list[int]  # The places of its K columns among all that were asked for.
+    values: np.ndarray  # [S, K]
+    seconds: np.ndarray  # [S], since the clock's origin.
+    labels: list[str]
+    clock: Clock
+    notes: list[str]
+
+
+def read_readings(path: Path, request: Request, encoding: str | None) -> Stream:
+    """Read a long log, or a wide table that holds some of the measurements."""
+    table = _load(path, request, encoding)
+    names = request.measurements
+    entries = [i for i, name in enumerate(names) if table.find(name) is not None]
+    if not entries or (request.sensor_column and table.find(request.sensor_column) is not None):
+        return _stream(table, request, list(range(request.size)))
+    wide = _wide(request, [names[i] for i in entries])
+    return _stream(table, replace(wide, valid_range=request.valid_range), entries)
+
+
+def read_controls(
+    path: Path, names: Sequence[str], request: Request, encoding: str | None
+) -> Stream:
+    """Read a table in which every row has all the controls."""
+    request = _wide(request, names)
+    table = _load(path, request, encoding)
+    for name in names:
+        table.require(name, "correct controls")
+    stream = _stream(table, request, list(range(len(names))))
+    for row, column in np.argwhere(np.isnan(stream.values))[:1]:
+        raise DataError(
+            f"{path}: the control {quoted(names[column])} is missing at time "
+            f"{stream.labels[row]}; fill it in or delete the row"
+        )
+    _refuse_contradictions(stream)
+    return stream
+
+
+def read_truth(path: Path, states: Sequence[str], request: Request, encoding: str | None) -> Stream:
+    """Read the columns called `true_<state>`, or else `<state>`."""
+    spellings = [(f"true_{name}", name) for name in states]
+    table = _load(path, _wide(request, [name for pair in spellings for name in pair]), encoding)
+    found = {i: column for i, s in enumerate(spellings) if (column := table.find(*s)) is not None}
+    if not found:
+        raise table.error(
+            f"no column among {listed(table.names)} is named after a state entry: {listed(states)}"
+        )
+    stream = _stream(table, _wide(request, [table.names[c] for c in found.values()]), list(found))
+    _refuse_contradictions(stream)
+    return stream
+
+
+def common_ticks(streams: Sequence[Stream]) -> list[np.ndarray]:
+    """Each stream's times in whole nanoseconds, so that equal times of two files compare equal."""
+    dated = [stream for stream in streams if stream.clock.origin is not None]
+    if plain := [stream for stream in streams if dated and stream.clock.origin is None]:
+        raise DataError(
+            f"{dated[0].path} has dates or Unix times, but {plain[0].path} has plain numbers; "
+            "the files of a run need one clock"
+        )
+    origin, ticks = streams[0].clock.origin or 0, []
+    for stream in streams:
+        offset = (stream.clock.origin or 0) - origin
+        if abs(offset) + np.abs(stream.seconds).max() > _LONGEST:
+            raise DataError(f"{stream.path}: its times span over a century; check time_unit")
+        own = np.rint(stream.seconds * NANOSECONDS).astype(np.int64)
+        ticks.append(own + round(offset * NANOSECONDS))
+    return ticks
+
+
+def _wide(request: Request, names: Sequence[str]) -> Request:
+    """A request for just these columns, with all their values."""
+    return replace(
+        request,
+        size=len(names),
+        measurements=tuple(names),
+        valid_range=None,
+        sensor_column=None,
+        value_column=None,
+    )
+
+
+def _load(path: Path, request: Request, encoding: str | None) -> Table:
+    numbered = [f"observations[{entry}]" for entry in range(request.size)]
+    blocks = {"observations": request.measurements or numbered, "controls": (), "states": ()}
+    return load_table(path, encoding, expected_names(request), blocks)
+
+
+def _stream(table: Table, request: Request, entries: list[int]) -> Stream:
+    runs = read_runs(table, request)
+    if runs.times is None or runs.time_labels is None or runs.clock is None:
+        raise table.error("merging needs a time column; call it 'time', or set time_column")
+    if len(runs.lengths) > 1:
+        raise table.error(f"holds {counted(len(runs.lengths), 'run')}; merge one run at a time")
+    return Stream(
+        table.path,
+        entries,
+        runs.observations,
+        runs.times,
+        runs.time_labels,
+        runs.clock,
+        table.notes,
+    )
+
+
+def _refuse_contradictions(stream: Stream) -> None:
+    for column in stream.values.T:
+        rows = np.flatnonzero(~np.isnan(column))
+        differs = (np.diff(stream.seconds[rows]) == 0) & (np.diff(column[rows]) != 0)
+        if differs.any():
+            time = stream.labels[rows[differs.argmax()]]
+            raise DataError(f"{stream.path}: two rows at time {time} differ; delete one")
