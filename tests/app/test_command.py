@@ -38,7 +38,8 @@ def plain(value):
 
 
 @pytest.mark.parametrize(
-    ("group", "option"), [(g, name) for g in ("model", "filter") for name in options(g)]
+    ("group", "option"),
+    [(g, name) for g in ("model", "filter", "outliers") for name in options(g) if name != "none"],
 )
 def test_every_constructor_argument_is_a_key_with_its_default(group, option):
     variants = {"rbpf_bank": "share_covariance", "rbpf_independent": "independent_noise"}
@@ -46,7 +47,7 @@ def test_every_constructor_argument_is_a_key_with_its_default(group, option):
     nodes = [cfg[group], *([cfg.filter.resampler] if "resampler" in cfg[group] else [])]
     for node in nodes:
         for name, parameter in inspect.signature(get_object(node._target_)).parameters.items():
-            if name not in ("model", "resampler", "sensors"):
+            if name not in ("model", "resampler", "outliers", "sensors", "landmarks"):
                 assert (node[name] == plain(parameter.default)) != (variants.get(option) == name)
     if group == "filter":
         assert isinstance(build.build_filter(cfg, mbf.models.DampedAgent()), mbf.Filter)
