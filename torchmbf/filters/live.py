@@ -97,13 +97,9 @@ class LiveCalls(OnlineCalls):
 
     def _take(self, state: State, given: Arguments, keys: Tensor | None) -> tuple[State, Estimate]:
         """`step`, with keys that have been drawn already."""
-        if type(state) is QuickState and state.ticket is not None:
-            stream, flat, count, due = state.ticket
-            now = due if given.time is None else given.time
-            if stream.fits(self, given, count, due) and (
-                taken := stream.step(flat, count, now, given, keys)
-            ):
-                return taken
+        quick = type(state) is QuickState and (stream := state.ticket[0]).fits(self, state, given)
+        if quick and (taken := stream.step(state, given, keys)):  # type: ignore[arg-type]
+            return taken
         return self._step(state, given, None, keys)
 
 

@@ -90,20 +90,14 @@ class OnlineCalls(FilterCore):
             generator: The source of randomness; by default torch's global one.
             keep: As for a whole sequence.
         """
-        given, keys = (
-            Arguments(
-                observation, time, self.model.dt if dt is None else dt, control, keep, covariates
-            ),
-            None,
-        )
-        if type(state) is QuickState and state.ticket is not None:
-            stream, flat, count, due = state.ticket
-            if stream.fits(self, given, count, due):
-                if self.is_random or generator is not None:
-                    keys = self._keys((len(observation),), generator)
-                if taken := stream.step(flat, count, due if time is None else time, given, keys):
-                    return taken
-        return self._step(state, given, generator, keys)
+        given, keys = (observation, time, dt, control, keep, covariates), None
+        if type(state) is QuickState and (stream := state.ticket[0]).fits(self, state, given):
+            if self.is_random or generator is not None:
+                keys = self._keys((len(observation),), generator)
+            if taken := stream.step(state, given, keys):
+                return taken
+        arguments = Arguments(*given)._replace(dt=self.model.dt if dt is None else dt)
+        return self._step(state, arguments, generator, keys)
 
     def _step(
         self,
@@ -165,7 +159,7 @@ class OnlineCalls(FilterCore):
                 control=None if control is None else control[:, 0],
                 covariates=covariates,
             )
-            state = Stream(self, stepper, pattern, state, report).admit(state)
+            state = Stream(self, stepper, pattern, self.model.dt, (state, report)).admit(state)
         return state, Estimate(failed=failed, **fields(report))
 
     def _require_own(self, state: State) -> None:

@@ -3,7 +3,8 @@
 import dataclasses
 import math
 from array import array
-from collections.abc import Callable
+from collections.abc import Iterable, Iterator
+from functools import cached_property
 from operator import attrgetter
 from typing import Any, NamedTuple
 
@@ -13,9 +14,8 @@ from torch.utils._pytree import tree_leaves, tree_structure
 from torchmbf.execution.history import Report
 from torchmbf.execution.inputs import JITTER
 from torchmbf.filters.results import Estimate, State, fields
-from torchmbf.kernels import Stepper
+from torchmbf.kernels.stepping import Stepper, form, is_like
 
-_FORM = attrgetter("shape", "dtype", "is_cpu", "requires_grad")
 _NUMBERS = (float, int)
 
 
@@ -31,15 +31,44 @@ class Arguments(NamedTuple):
 
 
 class QuickState(State):
-    """A state that knows its stream, its tensors, and its count and time as numbers.
+    """A state whose tensors, but for `failed`, are packed as bytes until something reads them.
 
     Any copy of it is a plain state.
+
+    Attributes:
+        ticket: Its stream and those bytes, and its count and time as numbers.
     """
 
-    ticket: tuple["Stream", list[Tensor], int, float] | None = None
+    ticket: tuple["Stream", bytes, int, float]
+
+    def __new__(cls, *parts: Any, **named: Any) -> Any:
+        return State(*parts, **named)
+
+    @classmethod
+    def _make(cls, parts: Iterable[Any]) -> Any:  # type: ignore[override]
+        return State._make(parts)
+
+    @cached_property
+    def plain(self) -> State:
+        """The same as a plain state."""
+        return self.ticket[0].unpack(self.ticket[1], self.failed)
+
+    belief, count, time = (property(attrgetter(f"plain.{name}")) for name in State._fields[:3])
+
+    def detach(self) -> State:
+        return self.plain.detach() if "plain" in vars(self) else self
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.plain)
+
+    def __getitem__(self, place: Any) -> Any:
+        return self.plain[place]
+
+    def __repr__(self) -> str:
+        return repr(self.plain)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return State, tuple(self)
+        return State, tuple(self.plain)
 
 
 class Live(NamedTuple):
@@ -88,29 +117,45 @@ def is_checked(count: int) -> bool:
 
 
 class Stream:
-    """Repeats a fused step of `owner`, whose arguments and results serve as the pattern."""
+    """Repeats a fused step of `owner`, whose arguments and results serve as the pattern.
+
+    Args:
+        default_dt: The model's interval. If that changes, the stepper no longer holds.
+    """
 
     def __init__(
-        self, owner: object, stepper: Stepper, given: Arguments, state: State, estimate: Report
+        self,
+        owner: object,
+        stepper: Stepper,
+        given: Arguments,
+        default_dt: float,
+        results: tuple[State, Report],
     ) -> None:
-        self._owner, self._stepper = owner, stepper
+        self._owner, self._stepper, self._dt = owner, stepper, default_dt
         self._keep = tuple(given.keep) if type(given.keep) in (tuple, list) else None
         tensors = (given.observation, given.control, given.covariates)
-        self._forms = [None if x is None else _FORM(x) for x in tensors]
-        self._belief, self._names = _builder(state.belief), list(estimate)
-        self._plain = not any("/" in name for name in estimate)
+        self._forms = [None if x is None else form(x) for x in tensors]
+        self._structure, self._names = tree_structure(results[0][:3]), ["failed", *results[1]]
+        self._has_nodes = any("/" in name for name in self._names)
         self._defaults = dict.fromkeys(field.name for field in dataclasses.fields(Estimate))
 
     def admit(self, state: State) -> State:
-        """The same state, ready for the short way."""
-        quick, flat = QuickState(*state), tree_leaves(tuple(state))
-        if state.time.numel() == 1 and all(map(Tensor.is_contiguous, flat)):
-            quick.ticket = (self, flat, int(state.count), state.time.item())
+        """The same state, ready for the short way if it can take that."""
+        packed = self._stepper.pack(tree_leaves(state[:3]))
+        if packed is None or state.time.numel() > 1:
+            return state
+        quick = tuple.__new__(QuickState, (None, None, None, state.failed))
+        quick.ticket = (self, packed, int(state.count), state.time.item())
         return quick
 
-    def fits(self, owner: object, given: Arguments, count: int, due: float) -> bool:
-        """Whether the long way would do nothing else with these arguments, nor say anything."""
+    def unpack(self, packed: bytes, failed: Tensor) -> State:
+        """A state from its bytes."""
+        return State._make([*self._structure.unflatten(self._stepper.unpack(packed)), failed])
+
+    def fits(self, owner: object, state: QuickState, given: tuple[Any, ...]) -> bool:
+        """Whether the long way would do nothing else with these `Arguments`, nor say anything."""
         observation, time, dt, control, keep, covariates = given
+        (_, _, count, due), forms, dt = state.ticket, self._forms, self._dt if dt is None else dt
         return (
             owner is self._owner
             and type(keep) in (tuple, list)
@@ -118,47 +163,37 @@ class Stream:
             and type(dt) in _NUMBERS
             and 0 <= dt < math.inf
             and (time is None or (type(time) in _NUMBERS and abs(time - due) <= JITTER * dt))
-            and _is_like(observation, self._forms[0])
-            and (control is self._forms[1] or _is_like(control, self._forms[1]))
-            and (covariates is self._forms[2] or _is_like(covariates, self._forms[2]))
+            and is_like(observation, forms[0])
+            and (control is forms[1] or is_like(control, forms[1]))
+            and (covariates is forms[2] or is_like(covariates, forms[2]))
             and not is_checked(count)
             and self._stepper.holds()
         )
 
     def step(
-        self, flat: list[Tensor], count: int, now: Any, given: Arguments, keys: Tensor | None
+        self, state: QuickState, given: tuple[Any, ...], keys: Tensor | None
     ) -> tuple[State, Estimate] | None:
         """What `Filter.step` returns, or `None` if it has to take the long way after all."""
-        clock = array("d", (now, given.dt))
-        start = clock.buffer_info()[0]
-        addresses = [*map(Tensor.data_ptr, flat), given.observation.data_ptr()]
-        addresses += (0 if keys is None else keys.data_ptr(), start, start + 8)
-        if given.control is not None:
-            addresses.append(given.control.data_ptr())
-        if given.covariates is not None:
-            addresses.append(given.covariates.data_ptr())
-        if (results := self._stepper(addresses)) is None:
+        observation, time, dt, control, _, covariates = given
+        packed: bytes | None
+        _, packed, count, due = state.ticket
+        # Whoever has been handed the tensors may have written to them.
+        if "plain" in vars(state) and not (packed := self._stepper.pack(tree_leaves(state[:3]))):
             return None
-        size = len(flat)
-        carry, report = results[:size], zip(self._names, results[size:], strict=True)
-        state = tuple.__new__(QuickState, (self._belief(carry), *carry[-3:]))
-        state.ticket = (self, carry, count + 1, now + given.dt)
+        clock = array("d", (due if time is None else time, self._dt if dt is None else dt))
+        start, drawn = clock.buffer_info()[0], 0 if keys is None else keys.data_ptr()
+        addresses = [state.failed.data_ptr(), observation.data_ptr(), drawn, start, start + 8]
+        if control is not None:
+            addresses.append(control.data_ptr())
+        if covariates is not None:
+            addresses.append(covariates.data_ptr())
+        if (taken := self._stepper(packed, addresses)) is None:
+            return None
+        state = tuple.__new__(QuickState, (None, None, None, taken[1][0]))
+        state.ticket = (self, taken[0], count + 1, clock[0] + clock[1])
         # A frozen dataclass sets its fields one by one, which would take a tenth of the step.
-        estimate = object.__new__(Estimate)
+        estimate, report = object.__new__(Estimate), zip(self._names, taken[1])  # noqa: B905
         values = vars(estimate)
-        values.update(self._defaults, nodes={}, failed=carry[-1])
-        values.update(report if self._plain else fields(dict(report)))
+        values.update(self._defaults, nodes={})
+        values.update(fields(dict(report)) if self._has_nodes else report)
         return state, estimate
-
-
-def _is_like(value: Any, form: Any) -> bool:
-    return type(value) is Tensor and _FORM(value) == form and value.is_contiguous()
-
-
-def _builder(belief: Any) -> Callable[[list[Tensor]], Any]:
-    """A function that makes a belief like this one from the first tensors of a list."""
-    structure = tree_structure(belief)
-    kind, size = type(belief), structure.num_leaves
-    if isinstance(belief, tuple) and all(isinstance(part, Tensor) for part in belief):
-        return lambda flat: tuple.__new__(kind, flat[:size])
-    return lambda flat: structure.unflatten(flat[:size])

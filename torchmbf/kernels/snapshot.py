@@ -10,7 +10,7 @@ import dis
 import logging
 import sys
 import types
-from collections import deque
+from collections import OrderedDict, deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from enum import Enum
@@ -49,8 +49,8 @@ _PARTS: dict[type, tuple[str, ...]] = {
     classmethod: ("__func__",),
 }
 _MOST_OBJECTS, _MOST_BYTES = 20_000, 2**22
-_MISSING = object()
-_FORM = attrgetter("shape", "requires_grad")
+_MISSING, _END = object(), object()
+_SHAPE, _NEEDS = attrgetter("shape"), attrgetter("requires_grad")
 
 
 class Unwatched:
@@ -79,7 +79,10 @@ class Snapshot:
         self._objects: list[Any] = []
         self._walk(root)
         self.used = self.tensors
-        self._contents, self._forms = list(self._read()), self._read_forms()
+        self._shaped = [tensor for tensor in self.tensors if tensor.dim()]
+        self._contents, self._forms = np.fromiter(self._read(), object), self._read_forms()
+        # The bytes of an array of objects are their addresses.
+        self._addresses = self._contents.tobytes()
         self._bytes = [array.tobytes() for array in self._arrays]
         self._restorers = [save() for save in self._savers]
         # While a storage is held, no other can take its address.
@@ -91,6 +94,7 @@ class Snapshot:
         reached = [storage.data_ptr() for storage in self._storages]
         self.whole &= places <= set(reached)
         self.used = [x for x, place in zip(self.tensors, reached, strict=True) if place in places]
+        self._shaped = [tensor for tensor in self.used if tensor.dim()]
         self._forms = self._read_forms()
 
     def watch_values(self, tensors: Iterable[Tensor]) -> None:
@@ -115,10 +119,12 @@ class Snapshot:
 
     def unchanged(self) -> bool:
         """Whether all that it could see is as it was."""
-        now = list(self._read())
+        try:
+            now = np.fromiter(self._read(), object, len(self._contents))
+        except ValueError:  # There are fewer.
+            return False
         return (
-            len(now) == len(self._contents)
-            and all(map(is_, now, self._contents))
+            now.tobytes() == self._addresses
             and not any(self._empty)
             and self._read_forms() == self._forms
             and list(map(np.ndarray.tobytes, self._arrays)) == self._bytes
@@ -142,11 +148,11 @@ class Snapshot:
                 restore()
 
     def _read(self) -> Iterator[Any]:
-        return chain(*self._views, map(call, self._getters), map(type, self._objects))
+        return chain(*self._views, map(call, self._getters), map(type, self._objects), [_END])
 
     def _read_forms(self) -> list[Any]:
-        used = self.used
-        return [*map(Tensor.data_ptr, self.tensors), *map(Tensor.stride, used), *map(_FORM, used)]
+        places, shaped = map(Tensor.data_ptr, self.tensors), self._shaped
+        return [*places, *map(_NEEDS, self.used), *map(Tensor.stride, shaped), *map(_SHAPE, shaped)]
 
     def _walk(self, root: Any) -> None:
         seen: dict[int, Any] = {}
@@ -239,7 +245,7 @@ class Snapshot:
             parts += found
         elif found is not _MISSING and not all(map(_is_python_class, type(found).__mro__[:-1])):
             self.whole = False
-        if hasattr(found, "__dict__"):
+        if hasattr(found, "__dict__") and type(found) is not OrderedDict:
             self._objects.append(found)
             parts += self._container(vars(found), keys=False)
         for kind in type(found).__mro__:

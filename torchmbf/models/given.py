@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
+from torchmbf.kernels import Unwatched
 from torchmbf.models.covariance import square_root
 
 
@@ -18,6 +19,10 @@ class Given(NamedTuple):
     held: Tensor
     exact: Tensor
     is_covariance: bool = False
+
+
+class Givens(dict[str, Given], Unwatched):
+    """A model's constants as they were given, by name. No step reads them."""
 
 
 def exact(value: Any) -> Tensor:

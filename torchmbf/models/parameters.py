@@ -15,7 +15,7 @@ from torchmbf import linalg as la
 from torchmbf.models import learning
 from torchmbf.models.constants import constant
 from torchmbf.models.covariance import checked_root
-from torchmbf.models.given import Given, exact, holder, restore
+from torchmbf.models.given import Given, Givens, exact, holder, restore
 
 COVARIANCES = ("initial_cov", "process_cov", "observation_cov")
 
@@ -29,7 +29,7 @@ class Parameters(nn.Module):
         super().__init__()
         self._forms: dict[str, tuple[str, float]] = {}
         self._row_scales: dict[str, tuple[str, ...]] = {}
-        self._given: dict[str, Given] = {}
+        self._given: dict[str, Given] = Givens()
 
     def register_constant(
         self,
