@@ -111,7 +111,8 @@ class Stepper:
             call[0], self._before.raw = 0, packed
             for slot, address in zip(self._slots, given):  # noqa: B905 (a keyword slows `zip`)
                 call[slot] = address
-            failed = self._work(self._address) or any(self._failures)
+            self._work(self._address)
+            failed = not call[0] or any(self._failures)
             return None if failed else (self._after.raw, results)
 
 

@@ -7,7 +7,7 @@ import threading
 from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,9 +21,9 @@ from torchmbf.kernels.unrolling.program import unroll
 
 # In operations, of which a core does a few billion a second: what repays starting a thread, and
 # what takes so long that the caller's thread should stay free for Ctrl-C and for progress.
-_WORTH_A_THREAD, _LONG = 2e6, 5e8
+_WORTH_A_THREAD, _LONG = 2e6, 2e9
 _POLL_SECONDS = 0.05
-_STEPS_DONE, _STOP = 1, 2
+_NEXT_RUN, _STEPS_DONE, _STOP = range(3)
 
 # A `struct binding` of call.h. This one stands for zeros, or for an output that is not wanted.
 Binding = tuple[int, int, int, int]
@@ -56,7 +56,7 @@ class Kernel:
     def __init__(self, path: Path) -> None:
         library = ctypes.CDLL(str(path))
         self.work = library.work
-        self.work.argtypes = [ctypes.c_void_p]
+        self.work.argtypes, self.work.restype = [ctypes.c_void_p], None
         self._width, *self._costs = (ctypes.c_int64 * 3).in_dll(library, "facts")
 
     def variant(self, runs: int) -> int:
@@ -91,21 +91,29 @@ class Kernel:
         groups = math.ceil(span.runs / self._width) if variant else span.runs
         cost = self._costs[variant] * groups * span.steps
         count = max(1, min(torch.get_num_threads(), groups, int(cost / _WORTH_A_THREAD)))
-        results: list[int] = []
+        if cost < _LONG and count == 1:
+            self.work(call)
+        elif cost < _LONG and (parallel := _openmp()) is not None:
+            parallel(self.work, call, count, 0)
+        else:
+            self._run_watched(call, count, span)
+        if call[_NEXT_RUN] < span.runs:
+            raise MemoryError("there is no memory for a fused kernel's workspace")
+
+    def _run_watched(self, call: Any, count: int, span: Span) -> None:
+        """On new threads, while this one reports progress and can be interrupted."""
         done = threading.Semaphore(0)
 
         def work() -> None:
-            results.append(self.work(call))
+            self.work(call)
             done.release()
 
-        threads = [threading.Thread(target=work) for _ in range(count - (cost < _LONG))]
+        threads = [threading.Thread(target=work) for _ in range(count)]
         try:
             for thread in threads:
                 thread.start()
-            if cost < _LONG:
-                work()
-            while len(results) < count:
-                if not done.acquire(timeout=_POLL_SECONDS):
+            for _ in threads:
+                while not done.acquire(timeout=_POLL_SECONDS):
                     policy.report_progress(call[_STEPS_DONE] / (span.runs * span.steps))
         finally:
             # No thread may outlive the tensors that it writes to.
@@ -113,8 +121,17 @@ class Kernel:
             for thread in threads:
                 if thread.ident is not None:
                     thread.join()
-        if any(results):
-            raise MemoryError("there is no memory for a fused kernel's workspace")
+
+
+@cache
+def _openmp() -> Any:
+    """What runs a function on torch's own threads, which spin for a while after each use."""
+    parallel = getattr(ctypes.CDLL(None), "GOMP_parallel", None)
+    if parallel is None or not torch.backends.openmp.is_available():
+        return None
+    parallel.argtypes = [ctypes.c_void_p, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]
+    parallel.restype = None
+    return parallel
 
 
 def addresses(externs: Sequence[Tensor]) -> ctypes.Array[ctypes.c_void_p]:

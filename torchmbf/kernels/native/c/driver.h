@@ -164,8 +164,9 @@ static int next_group(struct call *call, i64 lanes, struct group *group) {
     return group->lanes > 0 && !__atomic_load_n(&call->stop, __ATOMIC_RELAXED);
 }
 
-/* Each thread calls this, and takes runs until none is left. It returns 1 if memory runs out. */
-__attribute__((visibility("default"))) int work(struct call *call) {
+/* Each thread calls this, and takes runs until none is left. It takes none if memory runs out. */
+__attribute__((visibility("default"))) void work(void *given) {
+    struct call *call = given;
     const struct variant *variant = &variants[call->variant];
     i64 lanes = variant->lanes, count = 0, sums = 0;
     for (; variant->transfers[count].kind != LAST; count++)
@@ -173,7 +174,7 @@ __attribute__((visibility("default"))) int work(struct call *call) {
             sums += numbers_of(&variant->transfers[count], lanes);
     i64 bytes = variant->workspace + 2 * variant->frame + SLACK;
     char *memory = calloc(1, 64 + bytes + sums * sizeof(f64) + count * sizeof(struct job));
-    if (!memory) return 1;
+    if (!memory) return;
     char *w = memory + (0 - (uintptr_t)memory) % 64, *in = w + variant->workspace;
     f64 *free_sums = (f64 *)(w + bytes);
 
@@ -191,5 +192,4 @@ __attribute__((visibility("default"))) int work(struct call *call) {
     while (next_group(call, lanes, &group))
         run_group(call, jobs, &group, lanes, w, in, in + variant->frame);
     free(memory);
-    return 0;
 }
