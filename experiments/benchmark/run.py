@@ -1,6 +1,6 @@
 """Time torchmbf and its peers in turn, on the same data.
 
-    python experiments/benchmark/run.py [contest ...] [--repeats 7]
+    python experiments/benchmark/run.py [contest ...] [--repeats 9]
 
 Each contestant lives in a process of its own, so that thread pools and peak memory are its own.
 They take turns, so a drift in the machine's speed falls on all of them alike.
@@ -191,7 +191,7 @@ def hold(contest, repeats):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("contests", nargs="*", help=f"any of {', '.join(CONTESTS)}; default all")
-    parser.add_argument("--repeats", type=int, default=7)
+    parser.add_argument("--repeats", type=int, default=9)
     arguments = parser.parse_args()
     if unknown := set(arguments.contests) - set(CONTESTS):
         parser.error(f"no contest named {', '.join(unknown)}")

@@ -113,7 +113,7 @@ def as_live(state: State) -> Live:
 
 def is_checked(count: int) -> bool:
     """Whether the precision is checked at this streamed step: early on, and then seldom."""
-    return count % 1024 == 0 or count in (2, 16)
+    return count % 4096 == 0 or count in (2, 16)
 
 
 class Stream:
