@@ -118,8 +118,8 @@ def serve(contest, label, connection):
     problem, entries = CONTESTS[contest]
     os.environ["TORCHMBF_FUSE"] = "0"  # No contestant finds the generator warmed up.
     data = simulate(problem)
-    if not is_ours(entries[label]):
-        # After this, glibc keeps freed memory, which spares the torch peers many page faults.
+    if not is_ours(entries[label]) or label.endswith("torch"):
+        # After this, glibc keeps freed memory, which spares the baselines many page faults.
         torch.empty(31 * 2**20, dtype=torch.uint8)
     run = entries[label](problem, data)
     resident = psutil.Process().memory_info().rss

@@ -1,6 +1,5 @@
 """The short way through `Filter.step`, for a compiled filter whose last step was much the same."""
 
-import dataclasses
 import math
 from array import array
 from collections.abc import Iterable, Iterator
@@ -137,7 +136,6 @@ class Stream:
         self._forms = [None if x is None else form(x) for x in tensors]
         self._structure, self._names = tree_structure(results[0][:3]), ["failed", *results[1]]
         self._has_nodes = any("/" in name for name in self._names)
-        self._defaults = dict.fromkeys(field.name for field in dataclasses.fields(Estimate))
 
     def admit(self, state: State) -> State:
         """The same state, ready for the short way if it can take that."""
@@ -192,8 +190,10 @@ class Stream:
         state = tuple.__new__(QuickState, (None, None, None, taken[1][0]))
         state.ticket = (self, taken[0], count + 1, clock[0] + clock[1])
         # A frozen dataclass sets its fields one by one, which would take a tenth of the step.
+        # Those that are left out have their defaults in the class.
         estimate, report = object.__new__(Estimate), zip(self._names, taken[1])  # noqa: B905
-        values = vars(estimate)
-        values.update(self._defaults, nodes={})
-        values.update(fields(dict(report)) if self._has_nodes else report)
+        if self._has_nodes:
+            vars(estimate).update(fields(dict(report)))
+        else:
+            vars(estimate).update(report, nodes={})
         return state, estimate

@@ -125,7 +125,8 @@ class Fuser(Unwatched):
     def _record(
         self, key: Any, advance: Advance, step: _FlatStep, carry: list[Tensor], inputs: list[Tensor]
     ) -> Entry:
-        snapshot, runs = Snapshot(advance), len((carry + inputs)[0])
+        owner = getattr(advance.func, "__self__", None)
+        snapshot, runs = Snapshot(advance, type(owner).__mro__), len((carry + inputs)[0])
         outcome: Plan | NotFusableError
         try:
             forward, backward = recorded = _recordings(step, carry, inputs, runs, snapshot)

@@ -60,14 +60,17 @@ class Unwatched:
 class Snapshot:
     """What a step can reach from `root`, as it is now.
 
+    Args:
+        fixed: Classes that need no watching if they are the library's own.
+
     Attributes:
         whole: Whether nothing was hidden from it.
         tensors: Those that were reached. Their places and shapes are watched, but not their values.
         used: Those of them that the step reads.
     """
 
-    def __init__(self, root: Any) -> None:
-        self.whole = True
+    def __init__(self, root: Any, fixed: Iterable[type] = ()) -> None:
+        self.whole, self._fixed = True, set(fixed)
         self.tensors: list[Tensor] = []
         self._views: list[Iterable[Any]] = []
         self._empty: list[Any] = []
@@ -203,7 +206,8 @@ class Snapshot:
 
     def _class(self, found: type) -> Iterable[Any]:
         package = _package(found.__module__)
-        if package in _TRUSTED and not (package == "torchmbf" and issubclass(found, nn.Module)):
+        open_to_change = issubclass(found, nn.Module) and found not in self._fixed
+        if package in _TRUSTED and not (package == "torchmbf" and open_to_change):
             return ()
         self._views.append(vars(found).values())
         kept = (types.FunctionType, *_PARTS)
