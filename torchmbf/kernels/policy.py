@@ -15,7 +15,7 @@ from torchmbf.kernels.hints import setting
 
 _FEWEST_STEPS = 16
 # In steps of one small run. A step in torch takes twice as long at about `_POINTS` points.
-_LEAST_WORK, _POINTS = 500, 1000
+_LEAST_WORK, _POINTS = 320, 1000
 
 
 class Size(NamedTuple):
