@@ -22,7 +22,8 @@ def beyond_outputs(chosen, runs, steps):
 
 
 @filters.each(("EKF", "BootstrapPF"))
-def test_working_memory_grows_by_less_than_a_byte_for_each_run_and_step(name):
+def test_memory_in_torch_grows_by_less_than_a_byte_for_each_run_and_step(name, monkeypatch):
+    monkeypatch.setenv("TORCHMBF_FUSE", "0")
     chosen = filters.build(name, mbf.models.LinearGaussian(), particles=4)
     short, long = (beyond_outputs(chosen, 200, steps) for steps in (65, 257))
     assert long - short < 200 * (257 - 65)
