@@ -24,6 +24,12 @@ _COMMON = (
     *("-std=gnu11", "-fPIC", "-pipe", "-Wno-psabi"),
     *("-fopenmp-simd", "-ffp-contract=fast", "-fno-math-errno", "-fno-strict-aliasing"),
 )
+# These let a compiler reorder sums, or take it that there is no NaN, infinity or −0.
+_UNSAFE = (
+    *("-Ofast", "-ffast-math", "-funsafe-math-optimizations", "-fassociative-math"),
+    *("-freciprocal-math", "-ffinite-math-only", "-fno-signed-zeros", "-fno-honor-nans"),
+    *("-fno-honor-infinities", "-ffp-model=fast", "-ffp-model=aggressive"),
+)
 
 
 class Compiler(NamedTuple):
@@ -68,23 +74,26 @@ def find() -> Compiler:
 
 @lru_cache(maxsize=8)
 def _find(c: str | None, cxx: str | None, extra: str | None, path: str | None) -> Compiler | str:
-    if c or cxx:
-        named = shlex.split(c or cxx or "")
+    try:
+        named, others, flags = (shlex.split(text or "") for text in (c, cxx, extra))
+    except ValueError as error:
+        return f"CC, CXX or TORCHMBF_CFLAGS cannot be split into words ({error})"
+    if named:
+        candidates = [named]
+    elif others:
         # A C++ compiler's own toolchain has the C compiler beside it.
-        last = named[-1].replace("clang++", "clang").replace("g++", "gcc").replace("c++", "cc")
-        candidates = [named if c else [*named[:-1], last]]
+        last = others[-1].replace("clang++", "clang").replace("g++", "gcc").replace("c++", "cc")
+        candidates = [[*others[:-1], last]]
     else:
         candidates = [["cc"], ["gcc"], ["clang"]]
     for words in candidates:
-        if shutil.which(words[0], path=path) and (
-            found := _examine(words, shlex.split(extra or ""))
-        ):
+        if shutil.which(words[0], path=path) and (found := _examine(words, flags)):
             return found
     tried = ", ".join(shlex.join(words) for words in candidates)
     return f"no C11 compiler was found (tried {tried}); install gcc or clang, or name one in CC"
 
 
-def _examine(words: list[str], extra: list[str]) -> Compiler | None:
+def _examine(words: list[str], extra: list[str]) -> Compiler | str | None:
     for native in (["-march=native"], ["-mcpu=native"], []):
         query = [*words, *native, *extra, "-dM", "-E", "-x", "c", "-"]
         try:
@@ -92,9 +101,13 @@ def _examine(words: list[str], extra: list[str]) -> Compiler | None:
         except OSError:
             return None
         if not done.returncode and "__GNUC__" in (macros := done.stdout):
+            if unsafe := [word for word in (*words, *extra) if word in _UNSAFE]:
+                return f"{unsafe[0]} in CC, CXX or TORCHMBF_CFLAGS would change a kernel's results"
             level = _CLANG if "__clang__" in macros else _GCC
             command = (*words, *native, *level, *_COMMON, *extra)
             size = 64 if "__AVX512F__" in macros else 32 if "__AVX2__" in macros else 16
             identity = repr((command, sorted(macros.splitlines())))
             return Compiler(command, size, hashlib.sha256(identity.encode()).hexdigest())
+    if extra and _examine(words, []):
+        return f"{shlex.join(words)} does not take TORCHMBF_CFLAGS={shlex.join(extra)}"
     return None

@@ -8,7 +8,7 @@ _OPERATORS = {"add": "+", "sub": "-", "mul": "*", "div": "/", "and": "&", "or": 
 _COMPARISONS = {"lt": "<", "le": "<=", "eq": "=="}
 _SHIFTS = {"shl": "<<", "shr": ">>", "logical_shr": ">>"}
 # `elementary.h` has these for vectors of the main type. Any other is applied lane by lane.
-VECTORISED = ("exp", "expm1", "tanh", "log", "sin", "cos", "rint")
+VECTORISED = ("exp", "exp2", "expm1", "tanh", "log", "log2", "log10", "sin", "cos", "rint")
 
 
 def literal(value: float, dtype: str) -> str:
@@ -33,6 +33,8 @@ def expression(node: Node, args: list[str], vector: bool, real: str) -> str:
     if op in _COMPARISONS:
         test = _COMPARISONS[op].join(args)
         return f"CONVERT({test},vmask)" if vector else f"-(mask)({test})"
+    if op == "product":
+        return f"PRODUCT({dtype},{args[0]},{args[1]})"
     if op == "not":
         return f"~{args[0]}"
 

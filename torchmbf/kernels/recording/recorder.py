@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchmbf.kernels.errors import NotFusableError
-from torchmbf.kernels.recording import decompositions
+from torchmbf.kernels.recording import authorship, decompositions
 from torchmbf.kernels.recording.tape import DTYPES, Extern, Operation, Ref, Tape
 
 _LIBRARIES = ("torch", "torchmbf", "contextlib", "functools")
@@ -227,7 +227,7 @@ class Recorder(TorchDispatchMode):
         return operation
 
     def _write(self, operation: Operation) -> None:
-        self.tape.operations.append(operation)
+        self.tape.operations.append(operation._replace(exact=authorship.is_users()))
         self.tape.places.append(_place())
 
     def _literal(self, tensor: Tensor) -> None:

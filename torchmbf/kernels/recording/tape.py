@@ -27,12 +27,17 @@ class Ref(NamedTuple):
 
 
 class Operation(NamedTuple):
-    """One call. `args` are in the order of its schema, and hold a `Ref` for each tensor."""
+    """One call. `args` are in the order of its schema, and hold a `Ref` for each tensor.
+
+    Attributes:
+        exact: Whether it is the user's, and so must be neither folded nor contracted.
+    """
 
     name: str
     args: tuple[Any, ...]
     results: tuple[Ref, ...]
     in_place: bool = False
+    exact: bool = False
 
 
 class Extern(NamedTuple):

@@ -12,7 +12,7 @@ from torchmbf.kernels.unrolling.graph import FLOATS, Node, where
 FROM_C = (
     *("sqrt", "exp", "expm1", "log", "sin", "cos", "tanh", "tan", "asin", "acos", "atan"),
     *("sinh", "cosh", "asinh", "acosh", "atanh", "erf", "erfc", "lgamma", "digamma", "atan2"),
-    "hypot",
+    *("hypot", "exp2", "log2", "log10"),
 )
 
 
@@ -69,24 +69,40 @@ def _remainder(a: Node, b: Node) -> Node:
     return where(~rest.eq(0) & ((rest < 0) ^ (b < 0)), rest + b, rest)
 
 
+def _floor_divide(a: Node, b: Node) -> Node:
+    """As in Python, it agrees with the remainder, which the floor of `a / b` need not."""
+    rest, ratio = _fmod(a, b), a / b
+    near = (a - rest) / b - (~rest.eq(0) & ((rest < 0) ^ (b < 0))).to(a.dtype)
+    whole = _floor(near)
+    whole = where(near - whole > 0.5, whole + 1, whole)
+    return where(b.eq(0), ratio, where(near.eq(0), ratio * 0, whole))
+
+
 def _divide(a: Node, b: Node, mode: str | None = None) -> Node:
     if mode is None:
         return a / b
     if a.dtype in FLOATS:
-        return _trunc(a / b) if mode == "trunc" else _rounded((a - _remainder(a, b)) / b)
+        return _trunc(a / b) if mode == "trunc" else _floor_divide(a, b)
     a.graph.checks[b.eq(0)] = None
     return (a if mode == "trunc" else a - _remainder(a, b)).apply("quotient", b)
 
 
+def _multiplied(x: Node, power: int) -> Node:
+    if power < 0:
+        return 1 / _multiplied(x, -power)
+    if power < 2:
+        return x if power else x.like(1)
+    half = _multiplied(x, power // 2)
+    return half * half * x if power % 2 else half * half
+
+
 def _power(x: Node, exponent: Node) -> Node:
     power = exponent.detail if exponent.op == "const" else math.nan
-    if power in range(-8, 0) and x.dtype in FLOATS:
-        return 1 / _power(x, -exponent)
-    if power in range(17):
-        if power < 2:
-            return x if power else x.like(1)
-        half = _power(x, x.like(power // 2))
-        return half * half * x if power % 2 else half * half
+    # The error of repeated multiplication grows with the exponent.
+    if power in (range(-3, 5) if x.dtype in FLOATS else range(64)):
+        return _multiplied(x, int(power))
+    if power in range(-16, 17) and x.dtype == "f32":
+        return _multiplied(x.to("f64"), int(power)).to("f32")
     if x.dtype not in FLOATS:
         raise NotFusableError("the operation pow is not known for integers")
     if power in (0.5, -0.5):
@@ -98,7 +114,7 @@ def _log1p(x: Node) -> Node:
     total = 1 + x
     # The second term is what rounding took from the sum.
     lost = where((total > 0) & (total < math.inf), (x - (total - 1)) / total, 0)
-    return total.apply("log") + lost
+    return where(total.eq(1), x, total.apply("log") + lost)
 
 
 def _logaddexp(a: Node, b: Node) -> Node:
@@ -182,9 +198,6 @@ ARITHMETIC: dict[str, Callable[..., Node]] = {
     "frac": lambda x: x - _trunc(x),
     "fmod": _fmod,
     "remainder": _remainder,
-    "exp2": lambda x: x.like(2).apply("pow", x),
-    "log2": lambda x: x.apply("log") * (1 / math.log(2)),
-    "log10": lambda x: x.apply("log") * (1 / math.log(10)),
     "log1p": _log1p,
     "logaddexp": _logaddexp,
     "xlogy": lambda x, y: _xlogy(x, y.apply("log"), y),

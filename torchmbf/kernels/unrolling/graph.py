@@ -2,7 +2,8 @@
 
 import math
 import operator
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from torchmbf.kernels.errors import NotFusableError
 
 FLOATS, INTEGERS = ("f32", "f64"), ("i32", "i64")
+EXACT = "exact"
 _MOST_NODES = 400_000
 
 
@@ -25,9 +27,11 @@ class Node:
 
     Attributes:
         op: The operation. Beside arithmetic there are `const`; `index`, an affine function of the
-            loop counters; `input` and `extern`, which load; and those of `loops.py`.
+            loop counters; `input` and `extern`, which load; and those of `loops.py`. A `mul` may
+            be contracted with an addition into one rounding, and a `product` may not.
         dtype: One of `FLOATS` and `INTEGERS`, or `"mask"` for a truth value.
         detail: What the operation needs beside its arguments, such as a constant's value.
+            For arithmetic it is `EXACT` or `None`.
         varying: Whether it changes from run to run or from step to step.
     """
 
@@ -49,6 +53,11 @@ class Node:
     def equals(self, value: float) -> bool:
         """Whether this is that constant."""
         return self.op == "const" and self.detail == value
+
+    @property
+    def is_blank(self) -> bool:
+        """Whether this is what cleared memory holds: the constant 0, but not −0."""
+        return self.equals(0) and math.copysign(1, self.detail) > 0
 
     def like(self, other: "Node | float") -> "Node":
         """A number as a constant of this node's type."""
@@ -78,7 +87,7 @@ class Node:
         return self.apply("sub", other)
 
     def __mul__(self, other: "Node | float") -> "Node":
-        return self.apply("mul", other)
+        return self.apply("product" if self.graph.exact and self.dtype in FLOATS else "mul", other)
 
     def __truediv__(self, other: "Node | float") -> "Node":
         return self.apply("div", other)
@@ -160,6 +169,7 @@ class Graph:
         in_loops: Whether short code matters more than the zeros that unrolling would find.
 
     Attributes:
+        exact: Whether a simplification must keep every value, NaN and the sign of zero included.
         dropped: The nodes `x` for which `0·x` was folded to 0, which is wrong if `x` is not finite.
         kept: The nodes for which it must not be.
         checks: Truth values that hold where torch would have raised an error.
@@ -167,12 +177,21 @@ class Graph:
     """
 
     def __init__(self, in_loops: bool = False) -> None:
-        self.in_loops = in_loops
+        self.in_loops, self.exact = in_loops, False
         self.nodes: dict[tuple[Any, ...], Node] = {}
         self.dropped: set[Node] = set()
         self.kept: set[Node] = set()
         self.checks: dict[Node, None] = {}
         self.memo: dict[Any, Any] = {}
+
+    @contextmanager
+    def exactly(self, exact: bool) -> Iterator[None]:
+        """Set `exact` for a while."""
+        before, self.exact = self.exact, exact
+        try:
+            yield
+        finally:
+            self.exact = before
 
     def make(
         self,
@@ -184,7 +203,8 @@ class Graph:
         varying: bool = False,
     ) -> Node:
         """The node, unsimplified. By default it has the axes of its arguments."""
-        key = (op, dtype, args, detail)
+        # To Python, 0 and −0 are one key.
+        key = (op, dtype, args, repr(detail) if op == "const" and not detail else detail)
         if (node := self.nodes.get(key)) is None:
             if len(self.nodes) > _MOST_NODES:
                 raise NotFusableError("the step is too large to unroll")
@@ -207,11 +227,11 @@ class Graph:
             value = (int(value) + half) % (2 * half) - half
         elif value != value:
             value = math.nan
-        elif dtype == "f32" and value not in (0, 1):
-            with np.errstate(over="ignore"):
-                value = float(np.float32(value)) + 0.0
         else:
-            value = float(value) + 0.0
+            if dtype == "f32" and value not in (0, 1):
+                with np.errstate(over="ignore"):
+                    value = np.float32(value)
+            value = float(value) if self.exact else float(value) + 0.0
         return self.make("const", dtype, (), value)
 
     def index(self, offset: int, slopes: dict[Axis, int], dtype: str = "i32") -> Node:
@@ -259,20 +279,25 @@ class Graph:
         ):
             args = args[::-1]
         simpler = self._simplify_integers(op, args) if first.dtype in INTEGERS else None
-        return simpler or self._simplify(op, args[0], args[-1]) or self.make(op, dtype, args)
+        exact = self.exact and dtype in FLOATS and op in _ARITHMETIC
+        if exact and op in ("add", "sub"):
+            args = tuple(map(_rounded, args))
+        simpler = simpler or self._simplify(op, args[0], args[-1], exact)
+        return simpler or self.make(op, dtype, args, EXACT if exact else None)
 
-    def _simplify(self, op: str, left: Node, right: Node) -> Node | None:
+    def _simplify(self, op: str, left: Node, right: Node, exact: bool) -> Node | None:
         """Something simpler, if there is. Of a commutative pair, a constant is on the right."""
         if op in ("add", "sub"):
-            if right.equals(0):
+            # x − 0 and x + (−0) are x, but −0 + 0 is 0.
+            if right.equals(0) and (not exact or right.is_blank == (op == "sub")):
                 return left
             if right.op == "neg":
                 return left - right.args[0] if op == "add" else left + right.args[0]
             if op == "add" and left.op == "neg":
                 return right - left.args[0]
-            return -right if left.equals(0) else None
-        if op in ("mul", "div"):
-            return self._simplify_product(op, left, right)
+            return -right if left.equals(0) and not exact else None
+        if op in ("mul", "product", "div"):
+            return self._simplify_product(op, left, right, exact)
         if op in ("neg", "not"):
             return left.args[0] if left.op == op else None
         if op in ("and", "or") and left.dtype == "mask":
@@ -281,9 +306,9 @@ class Graph:
             return left if left is right else None
         return None
 
-    def _simplify_product(self, op: str, left: Node, right: Node) -> Node | None:
-        zero, other = (right, left) if op == "mul" else (left, right)
-        if zero.equals(0) and other not in self.kept:
+    def _simplify_product(self, op: str, left: Node, right: Node, exact: bool) -> Node | None:
+        zero, other = (left, right) if op == "div" else (right, left)
+        if zero.equals(0) and not exact and other not in self.kept:
             self.dropped.add(other)
             return zero
         if right.equals(1) or right.equals(-1):
@@ -294,8 +319,8 @@ class Graph:
             return -self.apply(op, left, right.args[0])
         if op == "div" and not left.equals(1):
             # Many numbers are divided by one norm, whose reciprocal cannot overflow.
-            exact = right.op == "const" and abs(math.frexp(right.detail)[0]) == 0.5
-            if right.op == "sqrt" or (exact and 1e-30 < abs(right.detail) < 1e30):
+            binary = right.op == "const" and abs(math.frexp(right.detail)[0]) == 0.5
+            if (right.op == "sqrt" and not exact) or (binary and 1e-30 < abs(right.detail) < 1e30):
                 return left * (1 / right)
         return None
 
@@ -329,19 +354,28 @@ class Graph:
 
 
 _COMPARISONS = ("lt", "le", "eq")
-_COMMUTATIVE = ("add", "mul", "and", "or", "xor", "eq")
+_ARITHMETIC = ("add", "sub", "mul", "product", "div")
+_COMMUTATIVE = ("add", "mul", "product", "and", "or", "xor", "eq")
 _WIDENINGS = (("f32", "f64"), ("i32", "i64"))
 _FOLDS: dict[str, Any] = {
     **{op: getattr(operator, op) for op in ("add", "sub", "mul", "neg", "abs", "lt", "le", "eq")},
+    "product": operator.mul,
     "and": operator.and_,
     "or": operator.or_,
     "xor": operator.xor,
     "shr": operator.rshift,
     "shl": operator.lshift,
     "not": lambda a: not a if isinstance(a, bool) else ~a,
-    "div": lambda a, b: a / b if b else a * math.inf,
+    "div": lambda a, b: a / b if b else a * math.copysign(math.inf, b),
     "sqrt": lambda a: math.sqrt(a) if a >= 0 else math.nan,
 }
+
+
+def _rounded(node: Node) -> Node:
+    """The same number, but such that an exact sum cannot take in a product that is not exact."""
+    if node.op == "mul" and node.detail != EXACT:
+        return node.graph.make("product", node.dtype, node.args, EXACT)
+    return node
 
 
 def _fold(op: str, args: Sequence[Node]) -> Any:

@@ -1,5 +1,6 @@
 """Joining tensors, and picking or adding to entries by index."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -7,7 +8,8 @@ import numpy as np
 
 from torchmbf.kernels.errors import NotFusableError
 from torchmbf.kernels.unrolling import assembly, loops, values
-from torchmbf.kernels.unrolling.graph import Axis, Graph, Node, where
+from torchmbf.kernels.unrolling.graph import FLOATS, Axis, Graph, Node, where
+from torchmbf.kernels.unrolling.picks import PICK
 from torchmbf.kernels.unrolling.values import SHORT, Value
 
 _LONGEST_UNROLLED = 128
@@ -88,7 +90,7 @@ def _add_at(base: Value, indices: Sequence[Value], addend: Value) -> Value:
     target = values.distinct(
         [values.unrolled(n) if k else (Axis(n),) for n, k in zip(base.shape, known, strict=True)]
     )
-    total = np.full(values.array_shape(target), arrays[-1].flat[0].like(0), dtype=object)
+    total = np.full(values.array_shape(target), arrays[-1].flat[0].like(-0.0), dtype=object)
     over = values.loops_of(layout)
     for *position, node in zip(*(array.flat for array in arrays), strict=True):
         pairs = list(zip(position, target, total.shape, known, strict=True))
@@ -116,13 +118,16 @@ def scatter_add(base: Value, axis: int, index: Value, source: Value) -> Value:
 
 def _assigned(base: Value, add: Callable[[Value, Value], Value], source: Value) -> Value:
     """Assignment, from the adding of values and of ones. torch decides among repeated indices."""
-    graph = base.graph
-    zeros = values.filled(base.nodes.flat[0].like(0), base.shape)
-    counts = add(zeros.map(lambda n: n.to("i32")), source.map(lambda _: graph.const(1, "i32")))
+    graph, zero = base.graph, base.nodes.flat[0].like(-0.0)  # Adding −0 changes no number.
+    none = values.filled(graph.const(0, "i32"), base.shape)
+    counts = add(none, source.map(lambda _: graph.const(1, "i32")))
     graph.checks |= dict.fromkeys(count > 1 for count in counts.nodes.flat)
-    return values.combine(
-        lambda n, new, old: where(n > 0, new, old), counts, add(zeros, source), base
-    )
+    added = add(values.filled(zero, base.shape), source)
+    if graph.exact and zero.dtype in FLOATS and any(n.op != "const" for n in counts.nodes.flat):
+        # A sum in memory starts from +0, and so loses a −0.
+        lost = add(none, source.map(lambda node: (1 / node).eq(-math.inf).to("i32")))
+        added = values.combine(lambda n, new: where(n > 0, -abs(new), new), lost, added)
+    return values.combine(lambda n, new, old: where(n > 0, new, old), counts, added, base)
 
 
 def _scatter(base: Value, axis: int, index: Value, source: Any, *reduction: str) -> Value:
@@ -216,11 +221,12 @@ def _search(boundaries: Value, points: Value, _: bool, right: bool, *rest: Any) 
 INDEXING: dict[str, Callable[..., Value]] = {
     "cat": _concatenate,
     "gather": lambda _, *given: gather(*given),
-    "index": lambda _, source, given: _pick(source, _advanced(source, given)),
+    **dict.fromkeys(("index", PICK), lambda _, source, at: _pick(source, _advanced(source, at))),
     "scatter_add": lambda _, *given: scatter_add(*given),
     "scatter": lambda _, *given: _scatter(*given),
-    "index_put": lambda _, *given: _index_put(*given),
-    "_index_put_impl": lambda _, *given: _index_put(*given),
+    **dict.fromkeys(
+        ("index_put", "_index_put_impl", "_unsafe_index_put"), lambda _, *given: _index_put(*given)
+    ),
     "flip": lambda _, *given: _flip(*given),
     "tril": lambda _, *given: triangle(True, *given),
     "triu": lambda _, *given: triangle(False, *given),

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from functools import reduce as fold
 
-from torchmbf.kernels.unrolling.graph import Axis, Node, affine, bounds, union, where
+from torchmbf.kernels.unrolling.graph import EXACT, Axis, Node, affine, bounds, union, where
 
 REDUCTIONS = ("sum", "max", "prod")
 # The functions of `projection.h`, from one table to another.
@@ -29,7 +29,7 @@ def table(entries: Sequence[Node]) -> Node:
         puts = tuple(
             graph.make("put", dtype, (entry,), (name, place, ()), axes, varying)
             for place, entry in enumerate(entries)
-            if not entry.equals(0)
+            if not entry.is_blank
         )
         graph.memo[key] = graph.make("table", dtype, puts, (len(entries), axes, key[1:]), ())
     return graph.memo[key]
@@ -45,7 +45,7 @@ def placed(entries: Sequence[tuple[Node, Node]], size: int, axes: tuple[Axis, ..
     if key not in graph.memo:
         name, varying, puts = len(graph.nodes), any(entry.varying for entry, _ in entries), []
         for entry, index in entries:
-            if not entry.equals(0):
+            if not entry.is_blank:
                 place = index.detail if index.op == "index" else (index.detail, ())
                 over = tuple(sorted({*index.axes, *axes}))
                 puts.append(graph.make("put", dtype, (entry,), (name, *place), over, varying))
@@ -182,4 +182,5 @@ def _rebuild(node: Node, operands: list[Node]) -> Node:
         return node.graph.cast(operands[0], node.dtype)
     if node.op in ("extern", "logical_shr"):
         return node.graph.make(node.op, node.dtype, tuple(operands), node.detail)
-    return node.graph.apply(node.op, *operands)
+    with node.graph.exactly(node.detail == EXACT):
+        return node.graph.apply(node.op, *operands)

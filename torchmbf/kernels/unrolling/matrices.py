@@ -33,12 +33,13 @@ def _matmul(left: Value, right: Value) -> Value:
             for side in (left, right)
         )
     factors = left.unsqueeze(rank), right.unsqueeze(rank - 2)
-    products = values.combine(Node.__mul__, *factors, limit=False)
+    # These may be contracted in anyone's code, as they are in BLAS.
+    products = values.combine(lambda a, b: a.apply("mul", b), *factors, limit=False)
     return reduce("sum", products, -2, False).unrolled(*short)
 
 
 def _filled(value: Value) -> np.ndarray:
-    return values.each(lambda node: not node.equals(0), value.nodes).astype(int)
+    return values.each(lambda node: node.graph.exact or not node.equals(0), value.nodes).astype(int)
 
 
 def _as_matrices(*given: Value) -> tuple[list[np.ndarray], values.Layout]:

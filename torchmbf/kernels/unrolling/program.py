@@ -10,6 +10,7 @@ from torchmbf.kernels.errors import NotFusableError
 from torchmbf.kernels.recording.tape import Ref, Routine, Tape
 from torchmbf.kernels.unrolling import assembly, loops, operations, values
 from torchmbf.kernels.unrolling.graph import FLOATS, Axis, Graph, Node
+from torchmbf.kernels.unrolling.picks import Picks
 from torchmbf.kernels.unrolling.storage import Storage, address
 from torchmbf.kernels.unrolling.values import SHORT, Layout, Value, array_shape
 
@@ -17,7 +18,10 @@ from torchmbf.kernels.unrolling.values import SHORT, Layout, Value, array_shape
 _MOST_UNROLLED_PARAMETERS = 256
 _LONGEST_INPUT, _TALLEST_INPUT = 64, 32
 # These can make something that is not finite from numbers that are.
-_RISKY = ("div", "sqrt", "log", "exp", "expm1", "pow", "asin", "acos", "acosh", "atanh", "lgamma")
+_RISKY = (
+    *("div", "sqrt", "log", "log2", "log10", "exp", "exp2", "expm1", "pow", "asin", "acos"),
+    *("acosh", "atanh", "lgamma"),
+)
 
 
 class Port(NamedTuple):
@@ -91,6 +95,7 @@ class _Unrolling:
         self._graph, self._routine = graph, routine
         self._storages: dict[int, Storage] = {}
         self._externs: dict[Ref, Value] = {}
+        self._picks = Picks()
         self._ports: list[Port] = []
         self._stores: list[Node] = []
 
@@ -142,9 +147,10 @@ class _Unrolling:
                         self._input("decided", ref, _port_layout(results[0]))
                         results = [self._read(ref)]
                 else:
-                    results = operations.evaluate(
-                        self._graph, operation, self._load(operation.args)
-                    )
+                    args = self._load(operation.args)
+                    with self._graph.exactly(operation.exact):
+                        results = operations.evaluate(self._graph, operation, args)
+                self._picks.note(operation)
                 for ref, value in zip(operation.results, results, strict=True):
                     if operation.in_place:
                         self._storages[ref.storage].write(ref, value)
@@ -166,6 +172,7 @@ class _Unrolling:
             self._storages[ref.storage] = Storage(ref, value)
 
     def _read(self, ref: Ref) -> Value:
+        self._picks.require_current(ref)
         if 0 in ref.shape:
             layout = tuple(map(values.unrolled, ref.shape))
             return Value(np.empty(ref.shape, dtype=object), layout)
@@ -218,7 +225,7 @@ class _Unrolling:
         axes = tuple(sorted(values.loops_of(layout)))
         for rows, node in zip(_rows(layout), values.conform(value, layout).nodes.flat, strict=True):
             # Outputs start as zeros, and only what is carried is ever written by anything else.
-            if not node.equals(0) or self._ports[port].role == "carried":
+            if not node.is_blank or self._ports[port].role == "carried":
                 store = self._graph.make("store", node.dtype, (node,), (port, *rows), axes, True)
                 self._stores.append(store)
 

@@ -31,7 +31,8 @@ def reduce(kind: str, value: Value, axes: Sequence[int] | int | None, keep: bool
         node = terms[0]
         for axis in sorted(over, reverse=True):
             node = loops.reduce(kind, node, axis)
-        return node
+        # torch's sums start from 0, so that none is −0.
+        return node + 0 if kind == "sum" else node
 
     ordered = value.nodes.transpose(kept + chosen)
     nodes = np.empty(ordered.shape[: len(kept)], dtype=object)
@@ -94,6 +95,9 @@ def _sort(value: Value, *given: Any) -> tuple[Value, Value]:
 
     index = indexing.along(value, axis)
     pairs = [part.unsqueeze(axis + side) for part in (keys, index) for side in (0, 1)]
+    # A key that is computed twice may be contracted in two ways, and two ranks then be the same.
+    layout = values.limited(value.graph, values.common_layout(pairs))
+    pairs = [values.conform(part, layout, recompute=False) for part in pairs]
     rank = reduce("sum", values.combine(before, *pairs), axis + 1, False)
     zeros = values.filled(value.graph.const(0, "i32"), value.shape)
     order = indexing.scatter_add(zeros, axis, rank, values.conform(index, rank.layout))

@@ -224,7 +224,7 @@ def _overwrite_in_loops(
     old: Value, layout: Layout, start: Sequence[int], steps: Sequence[Sequence[int]], new: Value
 ) -> Value:
     written = assembly.assemble(layout, [(new, start, steps)])
-    if all(node.equals(0) for node in old.nodes.flat):
+    if all(node.is_blank for node in old.nodes.flat):
         return written
     marks = new.map(lambda _: old.graph.const(True, "mask"))
     return values.combine(where, assembly.assemble(layout, [(marks, start, steps)]), written, old)

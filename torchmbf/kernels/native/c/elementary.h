@@ -1,5 +1,5 @@
-/* Elementary functions of vectors, to a few units in the last place. Each reduces its argument to
- * a short interval, where a Taylor series converges quickly. */
+/* Elementary functions of vectors. Each reduces its argument to a short interval, where a Taylor
+ * series converges quickly. They keep their accuracy whether or not the compiler contracts them. */
 #ifndef TORCHMBF_ELEMENTARY_H
 #define TORCHMBF_ELEMENTARY_H
 
@@ -11,18 +11,21 @@
 #define MATH CALLED
 #endif
 
-/* The leading parts of log 2 and pi are short, so their products with a whole number are exact. */
+/* Log 2, its common logarithm and a quarter turn are sums of parts. All but the last are short, so
+ * their products with a whole number are exact. */
 #if DOUBLE
 typedef vu64 vbits;
 #define DIGITS 52
 #define BIAS 1023
 #define EXP_LIMIT 750
+#define EXP2_LIMIT 1080
 #define SMALLEST 0x1p-1022
 #define LOG2_1 0x1.62e42fep-1
 #define LOG2_2 0x1.f473de6af278fp-30
-#define PI_1 0x1.921fb54p+1
-#define PI_2 0x1.10b461p-29
-#define PI_3 0x1.a62633145c06ep-57
+#define QUARTER_1 0x1.921fb544p+0
+#define QUARTER_2 0x1.0b4611a6p-34
+#define QUARTER_3 0x1.3198a2ep-69
+#define QUARTER_4 0x1.b839a252049c1p-104
 #define TRIG_LIMIT 1e6
 #define abs_v abs_vf64
 #else
@@ -30,15 +33,20 @@ typedef vu32 vbits;
 #define DIGITS 23
 #define BIAS 127
 #define EXP_LIMIT 105
+#define EXP2_LIMIT 152
 #define SMALLEST 0x1p-126
 #define LOG2_1 0x1.62ep-1
 #define LOG2_2 (0.6931471805599453 - LOG2_1)
-#define PI_1 0x1.92p+1
-#define PI_2 0x1.fb4p-11
-#define PI_3 (PI - PI_1 - PI_2)
+#define QUARTER_1 0x1.92p+0
+#define QUARTER_2 0x1.fb4p-12
+#define QUARTER_3 0x1.444p-24
+#define QUARTER_4 0x1.68c234p-39
 #define TRIG_LIMIT 4000
 #define abs_v abs_vf32
 #endif
+#define LOG10_1 0x1.344p-2
+#define LOG10_2 0x1.3509f79fef312p-18
+#define LOG2_E 1.4426950408889634
 #define PI 3.141592653589793
 
 #define R(x) ((real)(x))
@@ -68,18 +76,32 @@ INLINE vreal small_expm1(vreal r) {
     return (sum * square + (r * R(1.0 / 6) + R(0.5))) * square + r;
 }
 
-MATH vreal exp_v(vreal x) {
-    x = PICK_real(abs_v(x) > REALS(EXP_LIMIT), with_sign_of(REALS(EXP_LIMIT), x), x);
-    vreal rounded = x * R(1.4426950408889634) + ROUNDER, k = rounded - ROUNDER;
-    vreal part = small_expm1((x - k * R(LOG2_1)) - k * R(LOG2_2));
-    /* 2^k in two factors, since it may lie outside the normal numbers. */
-    vbits both = (vbits)rounded - (vbits)REALS(ROUNDER) + 2 * BIAS, half = both >> 1;
-    vreal first = (vreal)(half << DIGITS);
-    return (part * first + first) * (vreal)((both - half) << DIGITS);
+INLINE vreal limited(vreal x, real limit) {
+    return PICK_real(abs_v(x) > REALS(limit), with_sign_of(REALS(limit), x), x);
 }
 
-MATH vreal expm1_v(vreal x) {
-    return PICK_real(abs_v(x) < REALS(0.3465), small_expm1(x), exp_v(x) - R(1));
+/* 2^k (1 + part) - one, where `rounded` holds k and `one` is 0 or 1. 2^k is taken in two factors,
+ * since it may lie outside the normal numbers. */
+INLINE vreal scaled(vreal part, vreal rounded, int one) {
+    vbits both = (vbits)rounded - (vbits)REALS(ROUNDER) + 2 * BIAS, half = both >> 1;
+    vreal first = (vreal)(half << DIGITS), second = (vreal)((both - half) << DIGITS);
+    vreal whole = one ? first - (vreal)((2 * BIAS - (both - half)) << DIGITS) : first;
+    return (part * first + whole) * second;
+}
+
+INLINE vreal exp_less(vreal x, int one) {
+    vreal rounded = x * R(LOG2_E) + ROUNDER, k = rounded - ROUNDER;
+    return scaled(small_expm1((x - k * R(LOG2_1)) - k * R(LOG2_2)), rounded, one);
+}
+
+MATH vreal exp_v(vreal x) { return exp_less(limited(x, EXP_LIMIT), 0); }
+
+MATH vreal expm1_v(vreal x) { return with_sign_of(exp_less(limited(x, EXP_LIMIT), 1), x); }
+
+MATH vreal exp2_v(vreal x) {
+    x = limited(x, EXP2_LIMIT);
+    vreal rounded = x + ROUNDER;
+    return scaled(small_expm1((x - (rounded - ROUNDER)) * R(0.6931471805599453)), rounded, 0);
 }
 
 MATH vreal tanh_v(vreal x) {
@@ -87,36 +109,62 @@ MATH vreal tanh_v(vreal x) {
     return with_sign_of(abs_v(fall / (fall + R(2))), x);
 }
 
-MATH vreal log_v(vreal x) {
+/* log(m), where x = 2^k m and m lies between the square roots of 1/2 and 2. */
+INLINE vreal log_of_mantissa(vreal x, vreal *k) {
     vmask tiny = (vmask)(x < REALS(SMALLEST));
     vbits bits = (vbits)PICK_real(tiny, x * R(0x1p60), x), root = (vbits)REALS(0.7071067811865476);
-    /* x = 2^k m, with m between the square roots of 1/2 and 2. */
     vbits power = (bits + ((vbits)REALS(1) - root)) >> DIGITS;
     vreal m = (vreal)(bits - ((power - BIAS) << DIGITS));
-    vreal k = (vreal)(power + (vbits)REALS(ROUNDER)) - (ROUNDER + BIAS);
-    k -= PICK_real(tiny, REALS(60), REALS(0));
-    vreal s = (m - R(1)) / (m + R(1)), z = s * s, sum = REALS(2.0 / 9);
+    *k = (vreal)(power + (vbits)REALS(ROUNDER)) - (ROUNDER + BIAS);
+    *k -= PICK_real(tiny, REALS(60), REALS(0));
+    vreal f = m - R(1), s = f / (m + R(1)), z = s * s, sum = REALS(2.0 / 9);
 #if DOUBLE
     vreal tail = (z * R(2.0 / 21) + R(2.0 / 19)) * z + R(2.0 / 17);
     sum += (((tail * z + R(2.0 / 15)) * z + R(2.0 / 13)) * z + R(2.0 / 11)) * z;
 #endif
-    sum = (((sum * z + R(2.0 / 7)) * z + R(2.0 / 5)) * z + R(2.0 / 3)) * z + R(2);
-    vreal regular = k * R(LOG2_1) + (sum * s + k * R(LOG2_2));
+    sum = ((sum * z + R(2.0 / 7)) * z + R(2.0 / 5)) * z + R(2.0 / 3);
+    /* The series starts with 2s, which is f - sf. Only f is exact. */
+    return f - s * (f - sum * z);
+}
+
+INLINE vreal any_logarithm(vreal x, vreal regular) {
     vreal special = PICK_real(x == REALS(0), REALS(-INFINITY), REALS(NAN));
     return PICK_real(x > REALS(0), PICK_real(x < REALS(INFINITY), regular, x), special);
 }
 
-/* sin(x - k pi), with the sign flipped where `rounded` holds an odd number. */
-INLINE vreal shifted_sine(vreal x, vreal k, vreal rounded) {
-    vreal r = ((x - k * R(PI_1)) - k * R(PI_2)) - k * R(PI_3);
-    vreal z = r * r, sum = REALS(1.0 / 6227020800);
+MATH vreal log_v(vreal x) {
+    vreal k, part = log_of_mantissa(x, &k);
+    return any_logarithm(x, k * R(LOG2_1) + (part + k * R(LOG2_2)));
+}
+
+MATH vreal log2_v(vreal x) {
+    vreal k, part = log_of_mantissa(x, &k);
+    return any_logarithm(x, k + part * R(LOG2_E));
+}
+
+MATH vreal log10_v(vreal x) {
+    vreal k, part = log_of_mantissa(x, &k);
+    return any_logarithm(x, k * R(LOG10_1) + (part * R(0.4342944819032518) + k * R(LOG10_2)));
+}
+
+/* The sine of `size` and so many more quarter turns. Near a peak it is 1 less a small square, so
+ * it cannot pass 1. Where both the sine and the cosine are inlined, they share all but the end. */
+INLINE vreal turned_sine(vreal size, int quarters) {
+    vreal rounded = size * R(2 / PI) + ROUNDER, k = rounded - ROUNDER;
+    vreal r = (size - k * R(QUARTER_1)) - k * R(QUARTER_2);
+    r = (r - k * R(QUARTER_3)) - k * R(QUARTER_4);
+    vreal z = r * r, odd = REALS(1.0 / 362880), even = REALS(-1.0 / 3628800);
 #if DOUBLE
-    vreal tail = z * R(1 / 51090942171709440000.0) - R(1 / 121645100408832000.0);
-    sum += ((tail * z + R(1 / 355687428096000.0)) * z - R(1 / 1307674368000.0)) * z;
+    vreal tail = z * R(1 / 355687428096000.0) - R(1 / 1307674368000.0);
+    odd += ((tail * z + R(1.0 / 6227020800)) * z - R(1.0 / 39916800)) * z;
+    even += ((z * R(1 / 20922789888000.0) - R(1.0 / 87178291200)) * z + R(1.0 / 479001600)) * z;
 #endif
-    sum = ((sum * z - R(1.0 / 39916800)) * z + R(1.0 / 362880)) * z - R(1.0 / 5040);
-    sum = ((sum * z + R(1.0 / 120)) * z - R(1.0 / 6)) * (z * r) + r;
-    return (vreal)((vbits)sum ^ ((vbits)rounded << (8 * sizeof(real) - 1)));
+    odd = (((odd * z - R(1.0 / 5040)) * z + R(1.0 / 120)) * z - R(1.0 / 6)) * (z * r) + r;
+    even = ((even * z + R(1.0 / 40320)) * z - R(1.0 / 720)) * z + R(1.0 / 24);
+    even = (even * z - R(0.5)) * z + R(1);
+    vbits quadrant = (vbits)rounded + quarters;
+    vreal value = PICK_real(-(vmask)(quadrant & 1), even, odd);
+    return (vreal)((vbits)value ^ (quadrant >> 1 << (8 * sizeof(real) - 1)));
 }
 
 INLINE int any(vmask flags) {
@@ -137,16 +185,11 @@ INLINE vreal any_angles(double function(double), vreal x, vreal near) {
 }
 
 MATH vreal sin_v(vreal x) {
-    vreal rounded = x * R(1 / PI) + ROUNDER;
-    return any_angles(sin, x, shifted_sine(x, rounded - ROUNDER, rounded));
+    vreal size = abs_v(x);
+    return any_angles(sin, x, (vreal)((vbits)turned_sine(size, 0) ^ (vbits)x ^ (vbits)size));
 }
 
-MATH vreal cos_v(vreal x) {
-    vreal rounded = (x * R(1 / PI) + R(0.5)) + ROUNDER;
-    vreal near = shifted_sine(x, (rounded - ROUNDER) - R(0.5), rounded);
-    /* The series misses its peak by a rounding, and a step may count on cos(0) being 1. */
-    return any_angles(cos, x, PICK_real(x == REALS(0), REALS(1), near));
-}
+MATH vreal cos_v(vreal x) { return any_angles(cos, x, turned_sine(abs_v(x), 1)); }
 
 /* By reflection and recurrence up to 12, and from there by the asymptotic series. */
 CALLED double digamma(double x) {
@@ -158,5 +201,31 @@ CALLED double digamma(double x) {
     series = z * (1.0 / 12 - z * (1.0 / 120 - z * (1.0 / 252 - z * series)));
     return sum + log(x) - 0.5 / x - series;
 }
+
+/* A single number takes the same path as a vector, so that equal arguments give equal results
+ * wherever in a step they stand. The compiler is kept from working out a constant its own way. */
+#if DOUBLE
+#define SINGLE(function, x) function##_v(REALS(PRODUCT(f64, x, 1)))[0]
+#define exp(x) SINGLE(exp, x)
+#define exp2(x) SINGLE(exp2, x)
+#define expm1(x) SINGLE(expm1, x)
+#define tanh(x) SINGLE(tanh, x)
+#define log(x) SINGLE(log, x)
+#define log2(x) SINGLE(log2, x)
+#define log10(x) SINGLE(log10, x)
+#define sin(x) SINGLE(sin, x)
+#define cos(x) SINGLE(cos, x)
+#else
+#define SINGLE(function, x) function##_v(REALS(PRODUCT(f32, x, 1)))[0]
+#define expf(x) SINGLE(exp, x)
+#define exp2f(x) SINGLE(exp2, x)
+#define expm1f(x) SINGLE(expm1, x)
+#define tanhf(x) SINGLE(tanh, x)
+#define logf(x) SINGLE(log, x)
+#define log2f(x) SINGLE(log2, x)
+#define log10f(x) SINGLE(log10, x)
+#define sinf(x) SINGLE(sin, x)
+#define cosf(x) SINGLE(cos, x)
+#endif
 
 #endif

@@ -37,6 +37,12 @@ VECTOR(mask);
 #define FILL(array, count, value) \
     _Pragma("omp simd") for (i64 k = 0; k < (count); k++) (array)[k] = (value)
 
+/* A product that is rounded before anything is added to it, whatever the compiler contracts.
+ * Adding -0 changes no number, and uses up the one addition that a product can be fused with. */
+static const volatile f32 minus_zero_f32 __attribute__((unused)) = -0.0f;
+static const volatile f64 minus_zero_f64 __attribute__((unused)) = -0.0;
+#define PRODUCT(T, a, b) ((a) * (b) + (T)minus_zero_##T)
+
 #define PICK(T, I, chosen, a, b) \
     ((T)(((I)(a) & CONVERT(chosen, I)) | ((I)(b) & ~CONVERT(chosen, I))))
 #define PICK_f32(chosen, a, b) PICK(vf32, vi32, chosen, a, b)
