@@ -10,6 +10,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from torchmbf.data.extended import Extended
 from torchmbf.metrics.precision import summing_device
+from torchmbf.models.arrays import unmasked
 from torchmbf.models.step import require_shape
 
 _OVER_TIME = ("observations", "states", "times", "controls", "covariates")
@@ -233,4 +234,4 @@ def _refuse_misspelt(runs: Mapping[Any, Any]) -> None:
 
 def _as_tensor(values: Any) -> Tensor:
     # `torch.as_tensor` would move a tensor to the default device.
-    return values if isinstance(values, Tensor) else torch.as_tensor(values, device="cpu")
+    return values if isinstance(values, Tensor) else torch.as_tensor(unmasked(values), device="cpu")

@@ -9,7 +9,9 @@ import torch
 from torch import Tensor
 
 from torchmbf import linalg as la
-from torchmbf.execution.settings import is_traced
+from torchmbf.execution import failures
+from torchmbf.execution.settings import is_traced, own_settings
+from torchmbf.models.arrays import as_array
 from torchmbf.models.calling import call
 from torchmbf.models.covariance import check_covariance
 from torchmbf.models.covariates import add_covariates
@@ -26,6 +28,7 @@ from torchmbf.models.step import (
     require_shape,
     with_covariates,
 )
+from torchmbf.models.step_doubling import coarse_integration, longest_step, may_integrate
 
 HISTORIES = ("cov", "nodes", "particles", "nis", "predicted", "innovation")
 # The fraction of an interval by which a streamed time may miss the predicted one.
@@ -152,7 +155,16 @@ def check_sequence(
     inputs = Inputs(observations, complete, timeline, lengths, mean, is_single(times), root)
     if not (complete or model.has_gaussian_noise):
         _refuse_partial(model, inputs)
+    if not is_traced() and may_integrate(model):
+        check_integration(model, longest_step(timeline, runs), mean)
     return inputs
+
+
+def check_integration(model: Model, step: Step, mean: Tensor) -> None:
+    """Warn, once for a model, if it integrates too coarsely over this step from `mean` `[B, D]`."""
+    if not failures.has_warned(model, "integration"):
+        with own_settings(model):
+            failures.warn_once(model, "integration", coarse_integration(model, step, mean))
 
 
 def check_prior(model: Model, initial_mean: Any, runs: int) -> Tensor:
@@ -205,7 +217,7 @@ def check_moment(name: str, value: Any, like: Tensor, runs: int) -> Tensor:
     moment = convert_clock(name, value, like)
     if moment.dim():
         require_shape(name, moment, {"runs": runs})
-    known = value if isinstance(value, Tensor) else torch.tensor(np.array(value), device="cpu")
+    known = value if isinstance(value, Tensor) else torch.tensor(as_array(value), device="cpu")
     if known.is_cpu and not is_traced():
         for extreme in known.detach().aminmax() if known.numel() > 1 else [known.detach()]:
             _require_moment(name, extreme.item())

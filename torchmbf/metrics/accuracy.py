@@ -10,6 +10,7 @@ from torchmbf.filters.results import Result
 from torchmbf.messages.angles import wrap
 from torchmbf.metrics.precision import in_float64
 from torchmbf.models.arguments import checked_entries
+from torchmbf.models.arrays import unmasked
 from torchmbf.models.model import Model
 from torchmbf.models.step import convert, refuse, require_shape
 
@@ -120,9 +121,9 @@ def counted_steps(result: Result, lengths: Tensor | None) -> Tensor:
     counted = ~result.failed[:, None].expand(runs, steps)
     if lengths is None:
         return counted
-    lengths = torch.as_tensor(lengths, device=counted.device)
+    lengths = torch.as_tensor(unmasked(lengths), device=counted.device)
     require_shape("lengths", lengths, {"runs": runs})
-    refuse((lengths < 1) | (lengths > steps), "lengths", f"must be from 1 to {steps}")
+    refuse(~((lengths >= 1) & (lengths <= steps)), "lengths", f"must be from 1 to {steps}")
     return counted & (torch.arange(steps, device=counted.device) < lengths[:, None])
 
 

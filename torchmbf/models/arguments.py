@@ -1,13 +1,52 @@
 """Checking and converting the arguments of a model's constructor."""
 
+import inspect
 import operator
+import warnings
 from collections.abc import Sequence
+from functools import wraps
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchmbf.linalg import Entries
+from torchmbf.models.arrays import unmasked
+from torchmbf.models.learning import holds
+
+
+def warn_of_copies(cls: type[nn.Module]) -> None:
+    """Have the constructor of a class of ours warn of an `nn.Parameter` that it only copies."""
+    construct = vars(cls).get("__init__")
+    if construct is None or not cls.__module__.startswith("torchmbf."):
+        return
+
+    @wraps(construct)
+    def checked(self: nn.Module, *args: Any, **options: Any) -> None:
+        construct(self, *args, **options)
+        if next(c for c in type(self).__mro__ if _is_our_constructor(c)) is not cls:
+            return  # The subclass knows the arguments by the names under which they were given.
+        names = list(inspect.signature(construct).parameters)[1:]
+        for name, value in (dict(zip(names, args, strict=False)) | options).items():
+            if not all(holds(self, parameter) for parameter in _parameters_in(value)):
+                warnings.warn(
+                    f"{cls.__name__} takes only the value of the nn.Parameter in {name}, so that "
+                    "gets no gradient; optimise .parameters() instead, after choosing among them "
+                    "with .learn(), or pass plain numbers",
+                    stacklevel=2,
+                )
+
+    cls.__init__ = checked  # type: ignore[method-assign]
+
+
+def _is_our_constructor(cls: type) -> bool:
+    return "__init__" in vars(cls) and cls.__module__.startswith("torchmbf.")
+
+
+def _parameters_in(value: Any) -> list[nn.Parameter]:
+    if isinstance(value, list | tuple):
+        return [found for x in value if type(x) is not float for found in _parameters_in(x)]
+    return [value] if isinstance(value, nn.Parameter) and value.requires_grad else []
 
 
 def common_type(values: Sequence[Any]) -> list[Tensor]:
@@ -20,7 +59,7 @@ def common_type(values: Sequence[Any]) -> list[Tensor]:
     dtype = max(floating, key=lambda kind: kind.itemsize, default=torch.get_default_dtype())
     devices = [tensor.device for tensor in sorted(tensors, key=lambda tensor: tensor.is_cpu)]
     device = devices[0] if devices else None
-    return [torch.as_tensor(value, dtype=dtype, device=device) for value in values]
+    return [torch.as_tensor(unmasked(value), dtype=dtype, device=device) for value in values]
 
 
 def checked_entries(name: str, entries: Sequence[int], size: int) -> Entries:

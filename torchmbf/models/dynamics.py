@@ -2,6 +2,9 @@
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -14,9 +17,34 @@ Function = Callable[[Tensor, Step], Tensor]
 
 # Gauss-Legendre nodes and weights on [0, 1]. Positive weights keep a covariance semidefinite.
 _QUADRATURE = ((0.5 - math.sqrt(0.15), 5 / 18), (0.5, 8 / 18), (0.5 + math.sqrt(0.15), 5 / 18))
+# A stiff piece is halved this many times, so it may last some thousands of time constants.
+_HALVINGS = 14
 
 
-def integrate(derivative: Function, x: Tensor, step: Step, *, substeps: int = 4) -> Tensor:
+@dataclass
+class Refinement:
+    """A factor on every `substeps`, and whether anything was integrated with it."""
+
+    factor: int
+    used: bool = False
+
+
+_refinement: ContextVar[Refinement | None] = ContextVar("refinement", default=None)
+
+
+@contextmanager
+def refined(factor: int) -> Iterator[Refinement]:
+    """A context in which intervals are cut into more pieces, to estimate the error."""
+    token = _refinement.set(refinement := Refinement(factor))
+    try:
+        yield refinement
+    finally:
+        _refinement.reset(token)
+
+
+def integrate(
+    derivative: Function, x: Tensor, step: Step, *, substeps: int = 4, stiff: bool = False
+) -> Tensor:
     """The solution of `dx/dt = derivative(x, step)` after `step.dt`, by fourth-order Runge-Kutta.
 
     Args:
@@ -24,14 +52,23 @@ def integrate(derivative: Function, x: Tensor, step: Step, *, substeps: int = 4)
         x: The states `[..., D]` at `step.time`.
         step: The current step.
         substeps: The number of equal pieces into which the interval is cut.
+        stiff: Linearise the equation on each piece and solve that exactly (the exponential
+            Rosenbrock-Euler method). It is of second order, and a piece may last many time
+            constants.
     """
     for start, length in _pieces(step, substeps):
-        x = _runge_kutta(derivative, x, start, length)
+        x = (_exponential_step if stiff else _runge_kutta)(derivative, x, start, length)
     return x
 
 
 def integrate_noise(
-    derivative: Function, x: Tensor, step: Step, density: Tensor, *, substeps: int = 4
+    derivative: Function,
+    x: Tensor,
+    step: Step,
+    density: Tensor,
+    *,
+    substeps: int = 4,
+    stiff: bool = False,
 ) -> Tensor:
     """The covariance `[..., D, D]` that white noise added to `derivative` leaves after `step.dt`.
 
@@ -44,22 +81,20 @@ def integrate_noise(
         step: The current step.
         density: The noise's covariance per unit of time, `[..., D, D]`. It may be singular.
         substeps: As for `integrate`.
+        stiff: As for `integrate`.
     """
-    size = x.shape[-1]
-    _require_matrix("density", density, size)
-    cov = None
-    for piece, (start, length) in enumerate(_pieces(step, substeps), 1):
-        middle = x + length / 2 * _rate(derivative, x, start)
-        slope = _jacobian(derivative, middle, _later(start, length / 2)) * length[..., None]
-        powers = [torch.eye(size, dtype=x.dtype, device=x.device), slope]
-        for _ in range(3):
-            powers.append(powers[-1] @ slope)
-        added = length[..., None] * sum(
-            weight * _carry(_exponential(powers, node), density) for node, weight in _QUADRATURE
-        )
-        cov = added if cov is None else added + _carry(_exponential(powers, 1.0), cov)
-        if piece < substeps:
-            x = _runge_kutta(derivative, x, start, length)
+    _require_matrix("density", density, x.shape[-1])
+    pieces, cov = _pieces(step, substeps), None
+    for remaining, (start, length) in zip(reversed(range(len(pieces))), pieces, strict=True):
+        if stiff:
+            middle = _exponential_step(derivative, x, start, length / 2)
+        else:
+            middle = x + length / 2 * _rate(derivative, x, start)
+        slope = _jacobian(derivative, middle, _later(start, length / 2))
+        flow, added = _linear_noise(slope, length, density, _HALVINGS if stiff else 0)
+        cov = added if cov is None else added + _carry(flow, cov)
+        if remaining:
+            x = (_exponential_step if stiff else _runge_kutta)(derivative, x, start, length)
     assert cov is not None
     return cov
 
@@ -93,13 +128,14 @@ def control_noise(
     return noise / step.dt.masked_fill(step.dt == 0, torch.inf)[..., None] if white else noise
 
 
-def _pieces(step: Step, substeps: int) -> Iterator[tuple[Step, Tensor]]:
+def _pieces(step: Step, substeps: int) -> list[tuple[Step, Tensor]]:
     """The step at the start of each piece of the interval, and the piece's length."""
     if not isinstance(substeps, int) or substeps < 1:
         raise ValueError(f"substeps must be a whole number of at least 1; got {substeps!r}")
+    if not torch.compiler.is_compiling() and (refinement := _refinement.get()):
+        substeps, refinement.used = substeps * refinement.factor, True
     length = step.dt / substeps
-    for piece in range(substeps):
-        yield _later(step, piece * length), length
+    return [(_later(step, piece * length), length) for piece in range(substeps)]
 
 
 def _later(step: Step, delay: Tensor) -> Step:
@@ -124,9 +160,44 @@ def _runge_kutta(derivative: Function, x: Tensor, start: Step, length: Tensor) -
     return x + length / 6 * (first + 2 * (second + third) + fourth)
 
 
-def _exponential(powers: list[Tensor], factor: float) -> Tensor:
-    """The series of `exp(factor · A)`, from the powers of `A`."""
-    terms = [factor**order / math.factorial(order) * power for order, power in enumerate(powers)]
+def _exponential_step(derivative: Function, x: Tensor, start: Step, length: Tensor) -> Tensor:
+    """`x + ∫ exp(A s) ds · f` over the piece, for the rate `f` and its Jacobian `A` at `x`."""
+    middle, short = _later(start, length / 2), length[..., None] / 2**_HALVINGS
+    powers = _powers(_jacobian(derivative, x, middle) * short)
+    # One power fewer than in `change`, so that a decay ends exactly at its point of rest.
+    integral = sum(powers[order] / math.factorial(order + 1) for order in range(4))
+    move, change = short * integral @ _rate(derivative, x, middle)[..., None], _expm1(powers, 1.0)
+    for _ in range(_HALVINGS):
+        move, change = 2 * move + change @ move, 2 * change + change @ change
+    return x + move[..., 0]
+
+
+def _linear_noise(
+    slope: Tensor, length: Tensor, density: Tensor, halvings: int
+) -> tuple[Tensor, Tensor]:
+    """`exp(slope · length)`, and the covariance that the noise leaves under that flow."""
+    short = length[..., None] / 2**halvings
+    powers = _powers(slope * short)
+    eye, change = powers[0], _expm1(powers, 1.0)
+    cov = short * sum(
+        weight * _carry(eye + _expm1(powers, node), density) for node, weight in _QUADRATURE
+    )
+    for _ in range(halvings):
+        cov, change = cov + _carry(eye + change, cov), 2 * change + change @ change
+    return eye + change, cov
+
+
+def _powers(matrix: Tensor) -> list[Tensor]:
+    """Its powers from 0 to 4."""
+    powers = [torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device), matrix]
+    for _ in range(3):
+        powers.append(powers[-1] @ matrix)
+    return powers
+
+
+def _expm1(powers: list[Tensor], factor: float) -> Tensor:
+    """The series of `exp(factor · A) − I`. With the identity, a small `A` would be rounded away."""
+    terms = [factor**order / math.factorial(order) * powers[order] for order in range(1, 5)]
     return sum(terms[1:], terms[0])
 
 

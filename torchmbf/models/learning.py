@@ -4,11 +4,16 @@ Each one moves a value relative to where it started. The free numbers therefore 
 have no units, and one learning rate suits a variance of 1e4 and a standard deviation of 1e-2.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
+
+from torchmbf import kernels
+from torchmbf import linalg as la
+from torchmbf.models.covariance import check_covariance, square_root
 
 COVARIANCE_FORMS = ("scalar", "diagonal", "full")
 VALUE_FORMS = ("positive", "bounded", "free")
@@ -39,20 +44,87 @@ class Relative(nn.Module):
         self.register_buffer("start", torch.empty(0))
 
     def forward(self, free: Tensor) -> Tensor:
+        return self._moved(self.start, free)
+
+    def _moved(self, start: Tensor, free: Tensor) -> Tensor:
         if self.form == "free":
-            return self.start + self.unit * free
+            return start + self.unit * free
         if self.form == "bounded":
-            return (self.start.atanh() + free).clamp(-_ATANH_LIMIT, _ATANH_LIMIT).tanh()
+            return (start.atanh() + free).clamp(-_ATANH_LIMIT, _ATANH_LIMIT).tanh()
         factor = free.clamp(-_LOG_LIMIT, _LOG_LIMIT).exp()
         if self.form == "full":
             shear = free.tril(-1).clamp(-_SHEAR_LIMIT, _SHEAR_LIMIT)
-            return self.start @ (shear + factor.diagonal().diag())
-        return self.start * factor
+            return start @ (shear + factor.diagonal().diag())
+        return start * factor
 
     def right_inverse(self, value: Tensor) -> Tensor:
         self.start = value.detach().clone()
         shapes = {"scalar": (), "diagonal": (*value.shape[:1], 1)[: value.dim()]}
         return value.new_zeros(shapes.get(self.form, value.shape))
+
+
+class RelativeToParameter(Relative):
+    """The factor of a covariance that was given as an `nn.Parameter`, which is its starting point.
+
+    So that parameter gets a gradient, and an optimiser that holds it moves the model. It is not
+    among the model's parameters, which are the free numbers that keep the covariance valid.
+    """
+
+    def __init__(self, form: str, name: str, parameter: nn.Parameter) -> None:
+        super().__init__(form, 1.0)
+        self.name = name
+        self.unlisted = (nn.ParameterList([parameter]),)  # Torch does not look into a tuple.
+
+    @property
+    def parameter(self) -> nn.Parameter:
+        """The covariance that was given."""
+        return self.unlisted[0][0]
+
+    def forward(self, free: Tensor) -> Tensor:
+        cov = self.parameter.to(free)
+        if cov.is_cpu and not (kernels.is_recording() or kernels.is_transformed()):
+            self._check(cov.detach())
+        return self._moved(_root(cov if free.requires_grad else cov.detach()), free)
+
+    def right_inverse(self, value: Tensor) -> Tensor:
+        free = super().right_inverse(value)
+        self._adopt_start()
+        return free
+
+    def _check(self, cov: Tensor) -> None:
+        try:
+            check_covariance(self.name, cov.diag() if cov.dim() == 1 else (cov + cov.mT) / 2)
+        except ValueError as error:
+            raise ValueError(
+                f"{error}. The nn.Parameter that it was given as has been changed; optimise "
+                "model.parameters() in its place, which keeps a covariance valid"
+            ) from None
+
+    @torch.no_grad()
+    def _adopt_start(self) -> None:
+        """After a value has been loaded, let the parameter hold it, as any other would."""
+        start = self.start
+        if not (start.is_meta or torch.equal(start, _root(self.parameter.to(start)))):
+            self.parameter.copy_(start.square() if start.dim() == 1 else start @ start.T)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        self.unlisted[0]._apply(fn)  # noqa: SLF001 (what .to() does to any submodule)
+        return super()._apply(fn, recurse)
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        destination[f"{prefix}start"] = _root(self.parameter.detach().to(self.start))
+
+    def _load_from_state_dict(self, state: Any, prefix: str, *rest: Any) -> None:
+        super()._load_from_state_dict(state, prefix, *rest)
+        if f"{prefix}start" in state:
+            self._adopt_start()
+
+
+def _root(cov: Tensor) -> Tensor:
+    """A square-root factor, by arithmetic that does not look at the values."""
+    if cov.dim() == 1:
+        return square_root(cov)
+    return la.cholesky(((cov + cov.mT) / 2)[None, None], unroll=True)[0, 0]
 
 
 def check_start(name: str, form: str, value: Tensor) -> None:
@@ -64,14 +136,34 @@ def check_start(name: str, form: str, value: Tensor) -> None:
         raise ValueError(f"{name} must start above zero to be learned as {form}")
 
 
-def make_learnable(module: nn.Module, name: str, form: str, unit: float) -> None:
+def make_learnable(module: Any, name: str, form: str, unit: float) -> None:
     """Parametrise the tensor `name` in this form, starting from its present value."""
+    relative = Relative(form, unit)
     if parametrize.is_parametrized(module, name):
+        if isinstance(old := module.parametrizations[name][0], RelativeToParameter):
+            relative = RelativeToParameter(form, old.name, old.parameter)
         parametrize.remove_parametrizations(module, name)
-    value = getattr(module, name).detach().clone()
+    _parametrize(module, name, getattr(module, name), relative)
+
+
+def follow_parameter(module: nn.Module, name: str, relative: RelativeToParameter) -> None:
+    """Make the square-root factor `name` learnable, starting from that of a user's parameter."""
+    _parametrize(module, name, _root(relative.parameter.to(getattr(module, name))), relative)
+
+
+def _parametrize(module: nn.Module, name: str, value: Tensor, relative: Relative) -> None:
     delattr(module, name)
-    module.register_parameter(name, nn.Parameter(value))
-    parametrize.register_parametrization(module, name, Relative(form, unit))
+    module.register_parameter(name, nn.Parameter(value.detach().clone()))
+    parametrize.register_parametrization(module, name, relative)
+
+
+def holds(module: nn.Module, parameter: nn.Parameter) -> bool:
+    """Whether the module computes with this very parameter, or a view of it, and not a copy."""
+    followed = [part.parameter for part in module.modules() if type(part) is RelativeToParameter]
+    return any(
+        tensor is parameter or tensor._base is parameter  # noqa: SLF001 (torch has no other name)
+        for tensor in (*module.parameters(), *module.buffers(), *followed)
+    )
 
 
 def blank_copy(cls: type[nn.Module], parametrized: list[str]) -> nn.Module:

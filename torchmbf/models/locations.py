@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchmbf.kernels import Unwatched
+from torchmbf.models.arrays import unmasked
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,4 +79,4 @@ def _gaspari_cohn(r: np.ndarray) -> np.ndarray:
 
 
 def _as_array(value: Any) -> np.ndarray:
-    return np.array(value.tolist() if isinstance(value, Tensor) else value, dtype=float)
+    return np.array(value.tolist() if isinstance(value, Tensor) else unmasked(value), dtype=float)

@@ -32,8 +32,8 @@ class Model(Equations):
         process_cov: Covariance of `w`, `[D, D]`.
         observation_cov: Covariance of `e`, `[P, P]`. A model with a `likelihood` of its own may
             give `observation_names` in its place. Covariances may be singular, and any of these
-            four is learned if given as an `nn.Parameter`. A diagonal covariance may be given as
-            the vector of its variances, and is then held as one.
+            four is learned if given as an `nn.Parameter`, which gets its gradient. A diagonal
+            covariance may be given as the vector of its variances, and is then held as one.
         linear: State entries in which both functions are affine.
         blocks: A partition of the state, such as one block for each target, for MPF and MBFA.
         positions: Each target's position entries, by which errors and divergence are judged.

@@ -13,6 +13,8 @@ from torch.nn.utils import parametrize
 from torchmbf import kernels
 from torchmbf import linalg as la
 from torchmbf.models import learning
+from torchmbf.models.arguments import warn_of_copies
+from torchmbf.models.arrays import unmasked
 from torchmbf.models.constants import constant
 from torchmbf.models.covariance import checked_root
 from torchmbf.models.given import Given, Givens, exact, holder, restore
@@ -24,6 +26,10 @@ class Parameters(nn.Module):
     """The part of `Model` that holds its numbers."""
 
     initial_mean: Tensor
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        warn_of_copies(cls)
 
     def __init__(self) -> None:
         super().__init__()
@@ -211,12 +217,16 @@ class Parameters(nn.Module):
         self._forms[name] = (form, unit)
         if isinstance(value, nn.Parameter) and tensor is value:
             self.register_parameter(name, value)
-        elif tensor.requires_grad:
+            return
+        learned = isinstance(value, nn.Parameter) and value.requires_grad and not tensor.is_meta
+        if tensor.requires_grad and not learned:
             self.register_buffer(name, tensor)
-        else:
-            self.register_parameter(name, nn.Parameter(tensor.clone(), requires_grad=False))
-            if not tensor.is_meta and not torch.equal(exact(value), exact(tensor.float())):
-                self._given[name] = Given(tensor.cpu().float().clone(), exact(value))
+            return
+        if not tensor.is_meta and not torch.equal(exact(value), exact(tensor.float())):
+            self._given[name] = Given(tensor.detach().cpu().float().clone(), exact(value))
+        if learned:
+            value.data = tensor.detach()  # Converted in place, as by .to(), so it is the same one.
+        self.register_parameter(name, value if learned else nn.Parameter(tensor.clone(), False))
 
     def _register_covariance(self, name: str, cov: Tensor, source: Any, size: int | None) -> None:
         """Hold `cov`, which is `source` in the model's type, as a square-root factor."""
@@ -224,7 +234,11 @@ class Parameters(nn.Module):
         root = checked_root(name, cov.detach() if learn else cov, size)
         form = "diagonal" if root.dim() == 1 else "full"
         self._register(_root_name(name), root, form, 1.0, self.initial_mean)
-        if not (root.is_meta or root.requires_grad):
+        if learn:
+            learning.check_start(name, form, root)
+            relative = learning.RelativeToParameter(form, name, source)
+            learning.follow_parameter(self, _root_name(name), relative)
+        elif not (root.is_meta or root.requires_grad):
             # A matrix that is singular in float32 would gain a rank of rounding in float64.
             rounded = getattr(source, "dtype", None) == torch.float32
             if (
@@ -233,8 +247,6 @@ class Parameters(nn.Module):
                 or (torch.equal(root, root.tril()) and root.diagonal().all())
             ):
                 self._given[_root_name(name)] = Given(root.cpu(), exact(source), True)
-        if learn:
-            self.learn(name)
 
     def _locate(self, name: str) -> tuple[nn.Module, str]:
         known = {_public_name(path) for path, _ in self.named_parameters()}
@@ -267,7 +279,7 @@ def _root_name(covariance: str) -> str:
 
 def _as_tensor(name: str, value: Any, like: Tensor) -> Tensor:
     try:
-        return torch.as_tensor(value, dtype=like.dtype, device=like.device)
+        return torch.as_tensor(unmasked(value), dtype=like.dtype, device=like.device)
     except (TypeError, ValueError) as error:
         raise type(error)(f"{name} must be a number or an array of numbers: {error}") from None
 

@@ -1,5 +1,6 @@
 """Drawing runs from a model."""
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -18,6 +19,7 @@ from torchmbf.models.covariates import add_covariates, convert_covariates
 from torchmbf.models.equations import Equations
 from torchmbf.models.noise import check_noise, observation_root, prior_root, process_root
 from torchmbf.models.step import Step, Timeline, as_step, make_timeline, require_output
+from torchmbf.models.step_doubling import coarse_integration, longest_step, may_integrate
 
 
 class Simulation(NamedTuple):
@@ -64,6 +66,10 @@ def simulate(
     initial_mean, draw = model.sample_initial_mean(runs, generator), _Normal(like, runs, generator)
     x = initial_mean[:, None] + la.root_times(root := prior_root(model, compact=True), draw(root))
     check_noise(model, x, next(timeline.steps()))
+    if may_integrate(model) and not kernels.is_transformed():
+        doubt = coarse_integration(model, longest_step(timeline, runs), initial_mean)
+        if doubt:
+            warnings.warn(f"{type(model).__name__}: {doubt}.", RuntimeWarning, stacklevel=4)
     # A step of a simulation takes about an eighth of a filter's time in torch.
     large = kernels.repays(kernels.Size(runs, steps // 8, 1, like.device))
     fused = _fused(model, x, timeline, draw) if large and model.has_gaussian_noise else None

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchmbf.models.arrays import as_array
 from torchmbf.models.devices import clock_device, require_working_type
 
 SHAPES = (
@@ -64,8 +65,7 @@ def convert(name: str, value: Any, like: Tensor, dtype: torch.dtype | None = Non
     """An input as a tensor of the model's type, on the model's device."""
     if not isinstance(value, Tensor):
         try:
-            array = np.ma.filled(np.ma.asarray(value) + 0.0, np.nan)
-            value = torch.tensor(np.ascontiguousarray(array).reshape(array.shape), device="cpu")
+            value = torch.tensor(as_array(value), device="cpu")
         except (TypeError, ValueError, RuntimeError) as error:
             fix = _how_to_convert(value) or error
             raise TypeError(f"{name} must be a tensor or an array of numbers: {fix}") from None
