@@ -1,7 +1,7 @@
 """A kernel's pass over time, forward or backward, from tensors to tensors."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,10 +16,13 @@ from torchmbf.kernels.native import compiler
 from torchmbf.kernels.native import kernel as native
 from torchmbf.kernels.native.kernel import Span
 from torchmbf.kernels.recording.steps import Backward, Forward
-from torchmbf.kernels.recording.tape import Routine
+from torchmbf.kernels.recording.tape import Ref, Routine
 
 Target = compiler.Compiler | cuda.Gpu
 Kernel = native.Kernel | cuda.GpuKernel
+
+# The memory for one batch's gradients of shared tensors. A batch still has work for a few threads.
+_SUM_BYTES, _GPU_SUM_BYTES, _FEWEST_RUNS = 2**25, 2**28, 8
 
 
 class Arguments(NamedTuple):
@@ -113,19 +116,46 @@ def backward(
     present = [pull for place in step.outputs if (pull := pulls[count + place]) is not None]
     fed = [*_fed(given, span), *present, *results.decisions]
     job = Job(span, ends, fed, step.recording.externs, routine.emitted)
-    done = _execute(kernel, variant, routine, job._replace(backward=True, restored=results.beliefs))
+    job = job._replace(backward=True, restored=results.beliefs)
+
+    # A kernel sums a shared tensor's gradient for each run apart, so it takes the runs in batches.
+    own = sum(place < len(given.per_run) for place in step.parameters)
+    batches, totals = [], list[Tensor]()
+    for batch in _batches(kernel, job, routine.summed[own:]):
+        done = _execute(kernel, variant, routine, batch)
+        batches.append([*done.carry, *done.emitted, *(x[:, 0] for x in done.sums[:own])])
+        sums = [*map(_sum_of_runs, done.sums[own:])]
+        totals = [*map(torch.add, totals, sums)] if totals else sums
+        del done
 
     flat = given.flat()
+    places = [*step.carried, *(count + place for place in step.inputs)]
+    places += [count + len(given.inputs) + place for place in step.parameters]
+    joined = batches[0] if len(batches) == 1 else map(torch.cat, zip(*batches, strict=True))
     gradients: list[Tensor | None] = [None] * len(flat)
-    for place, gradient in zip(step.carried, done.carry, strict=True):
-        gradients[place] = gradient
-    for place, gradient in zip(step.inputs, done.emitted, strict=True):
-        gradients[count + place] = gradient
-    for place, total in zip(step.parameters, done.sums, strict=True):
-        total = total[:, 0] if place < len(given.per_run) else _sum_of_runs(total)
-        place += count + len(given.inputs)
-        gradients[place] = total.to(flat[place])
+    for place, gradient in zip(places, [*joined, *totals], strict=True):
+        gradients[place] = gradient.to(flat[place])
     return gradients
+
+
+def _batches(kernel: Kernel, job: Job, shared: Sequence[Ref]) -> Iterator[Job]:
+    """The job in parts whose sums fit in memory. The number of threads has no say in them."""
+    on_gpu = isinstance(kernel, cuda.GpuKernel)
+    unit, room = (cuda.LANES, _GPU_SUM_BYTES) if on_gpu else (_FEWEST_RUNS, _SUM_BYTES)
+    each = 8 * sum(math.prod(ref.shape) for ref in shared)
+    size, span = unit * max(1, room // max(1, unit * each)), job.span
+    if span.runs <= size:
+        yield job
+        return
+    for first in range(0, span.runs, size):
+        runs = slice(first, first + size)
+        lengths = None if span.lengths is None else span.lengths[runs]
+        yield job._replace(
+            span=span._replace(runs=min(size, span.runs - first), lengths=lengths),
+            carry=[None if x is None else x[runs] for x in job.carry],
+            fed=[x[runs] for x in job.fed],
+            restored=[cuda.select_runs(x, runs) if on_gpu else x[runs] for x in job.restored],
+        )
 
 
 def _load(target: Target, routine: Routine, outputs: int) -> Kernel:

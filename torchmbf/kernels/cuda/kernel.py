@@ -126,6 +126,11 @@ class GpuKernel:
         return Done(last, [carried] * job.save, emitted, sums, failures)
 
 
+def select_runs(array: Tensor, runs: slice) -> Tensor:
+    """The tiles that hold these runs. Both bounds are multiples of `LANES`."""
+    return array[:, runs.start // LANES : runs.stop // LANES].contiguous()
+
+
 def _lengths(span: Span, device: torch.device) -> Tensor:
     if span.lengths is None:
         return torch.full((span.runs,), span.steps, dtype=torch.int64, device=device)
