@@ -1,5 +1,7 @@
 """The gradients of tensors that all runs share take memory that does not grow with the runs."""
 
+from functools import partial
+
 import pytest
 import torch
 
@@ -57,7 +59,7 @@ def test_batches_of_runs_give_torchs_gradients(runs, batches, batch_sizes):
 
 @pytest.mark.usefixtures("batch_sizes")
 def test_they_do_not_depend_on_the_number_of_threads(monkeypatch, request):
-    request.addfinalizer(lambda before=torch.get_num_threads(): torch.set_num_threads(before))
+    request.addfinalizer(partial(torch.set_num_threads, torch.get_num_threads()))
     monkeypatch.setattr(kernel, "_WORTH_A_THREAD", 1)
     step, start, inputs, given = problem(37)
     results = []

@@ -1,21 +1,15 @@
 """The header, the source and the example program of an export."""
 
 import re
-import textwrap
-from functools import partial
 from pathlib import Path
 from string import Template
 
-from torch import Tensor
-
 from torchmbf.exporting.comments import listed, quoted
-from torchmbf.exporting.stages import Stage
-from torchmbf.kernels.native.expressions import literal
+from torchmbf.exporting.stages import ExportStage
+from torchmbf.kernels.emit.c99 import C99Dialect, Struct, numbers
+from torchmbf.kernels.emit.emitter import indented
 from torchmbf.kernels.recording.tape import DTYPES
-from torchmbf.kernels.scalar.blocks import Dialect, indented, statements
-from torchmbf.kernels.scalar.layout import Pools
 from torchmbf.kernels.scalar.support import support
-from torchmbf.kernels.unrolling.graph import Node
 from torchmbf.models.model import Model
 
 _TEMPLATES = Path(__file__).with_name("c")
@@ -33,18 +27,18 @@ def check_name(name: str) -> None:
 
 
 def write(
-    name: str, title: str, model: Model, stages: list[Stage], sizes: tuple[int, int]
+    name: str, title: str, model: Model, stages: list[ExportStage], sizes: tuple[int, int]
 ) -> dict[str, str]:
     """Each file's text. `title` names the filter, and `sizes` counts controls and covariates."""
-    beliefs, workspace = Pools(), Pools()
+    beliefs, workspace = Struct(), Struct()
     for stage in stages:
         beliefs.cover(stage.beliefs)
-        workspace.cover(stage.layout.workspace)
+        workspace.cover(stage.workspace)
     reads = {field for stage in stages[1:] for field in stage.reads}
     real, readings = _TYPES[DTYPES[model.initial_mean.dtype]], model.observation_size
     names = model.observation_names or [f"y{entry}" for entry in range(readings)]
-    constants = _Constants()
-    functions = [line for n, stage in enumerate(stages) for line in _stage(n, stage, constants)]
+    arrays: dict[int, tuple[str, str]] = {}
+    functions = [text for n, stage in enumerate(stages) for text in _functions(n, stage, arrays)]
     fields = {
         "name": name,
         "NAME": name.upper(),
@@ -65,8 +59,8 @@ def write(
         "belief": "\n".join(indented(beliefs.members())),
         "workspace": "\n".join(indented(workspace.members())),
         "support": support(stage.plan for stage in stages),
-        "initial_mean": _numbers(model.initial_mean),
-        "constants": "\n".join(constants.declarations),
+        "initial_mean": numbers(model.initial_mean),
+        "constants": "\n".join(definition for _, definition in arrays.values()),
         "functions": "\n".join(functions),
         "last_stage": len(stages) - 1,
         "prologues": _cases("prologue", len(stages)),
@@ -79,42 +73,11 @@ def write(
     }
 
 
-class _Constants:
-    """The model's tensors. An entry is written where it is used, unless its index varies."""
-
-    def __init__(self) -> None:
-        self.declarations: list[str] = []
-        self._names: dict[int, str] = {}
-
-    def value(self, externs: list[Tensor], node: Node, index: str) -> str:
-        slot, size = node.detail
-        whole = externs[slot].as_strided([size], [1], 0)
-        if index.isdecimal():
-            return literal(whole[int(index)].item(), node.dtype)
-        if whole.data_ptr() not in self._names:
-            name = self._names[whole.data_ptr()] = f"constants_{len(self._names)}"
-            head = f"static const {node.dtype} {name}[{size}]"
-            self.declarations.append(f"{head} = {{\n{_numbers(whole)}\n}};")
-        return f"{self._names[whole.data_ptr()]}[{index}]"
-
-
-def _numbers(values: Tensor) -> str:
-    text = ", ".join(literal(value, DTYPES[values.dtype]) for value in values.tolist())
-    return "\n".join(indented(textwrap.wrap(text, 96, break_on_hyphens=False)))
-
-
-def _stage(number: int, stage: Stage, constants: _Constants) -> list[str]:
-    dialect, lines = Dialect(partial(constants.value, stage.externs)), []
-    for kind, blocks in (("prologue", stage.plan.prologue), ("body", stage.plan.body)):
-        names = [f"{kind}_{number}_{place}" for place in range(len(blocks))]
-        for name, block in zip(names, blocks, strict=True):
-            lines += _function(name, statements(block, stage.layout, dialect))
-        lines += _function(f"{kind}_{number}", [f"{name}(s, w, in, out);" for name in names])
-    return lines
-
-
-def _function(name: str, body: list[str]) -> list[str]:
-    return [f"BLOCK({name}) {{", *indented(["MAY_BE_UNUSED;", *body]), "}", ""]
+def _functions(number: int, stage: ExportStage, arrays: dict[int, tuple[str, str]]) -> list[str]:
+    dialect = C99Dialect(stage.memory, stage.externs, arrays)
+    functions = dialect.functions(f"prologue_{number}", stage.plan.prologue)
+    functions |= dialect.functions(f"body_{number}", stage.plan.body)
+    return ["\n".join(lines) + "\n" for lines in functions.values()]
 
 
 def _cases(kind: str, count: int) -> str:
@@ -122,7 +85,7 @@ def _cases(kind: str, count: int) -> str:
     return "\n".join(indented(cases))
 
 
-def _estimate(stage: Stage) -> list[str]:
+def _estimate(stage: ExportStage) -> list[str]:
     members = []
     for name, example in stage.report.items():
         length = " * ".join(map(str, example.shape[1:]))

@@ -9,8 +9,9 @@ from torch.utils._pytree import tree_flatten, tree_leaves
 
 from torchmbf.execution.history import Report
 from torchmbf.kernels import NotFusableError
+from torchmbf.kernels.emit.allocator import Buffer, Memory
+from torchmbf.kernels.emit.c99 import Struct
 from torchmbf.kernels.fuser import record_alone
-from torchmbf.kernels.scalar.layout import Buffer, Layout, Pools, entries
 from torchmbf.kernels.scheduling import Schedule, schedule
 from torchmbf.kernels.unrolling.program import reachable, unroll
 
@@ -20,7 +21,7 @@ Advance = Callable[[Any, dict[str, Tensor]], tuple[Any, Report]]
 _MOST_STAGES = 4
 
 
-class Stage(NamedTuple):
+class ExportStage(NamedTuple):
     """A step from the belief `in` to `out`, which reads `s->given` and writes `s->estimate`.
 
     Attributes:
@@ -31,15 +32,16 @@ class Stage(NamedTuple):
     """
 
     plan: Schedule
-    layout: Layout
-    beliefs: Pools
+    memory: Memory
+    workspace: Struct
+    beliefs: Struct
     externs: list[Tensor]
     reads: set[str]
     report: Report
 
 
 @torch.no_grad()
-def record_stages(start: Advance, advance: Advance, inputs: dict[str, Tensor]) -> list[Stage]:
+def record_stages(start: Advance, advance: Advance, inputs: dict[str, Tensor]) -> list[ExportStage]:
     """The stages in the order in which they run. The last repeats.
 
     Args:
@@ -47,7 +49,7 @@ def record_stages(start: Advance, advance: Advance, inputs: dict[str, Tensor]) -
         advance: A method that takes a step. Its report has `failed` beside the estimate.
         inputs: An example of each input, for one run.
     """
-    stages, belief = list[Stage](), ()
+    stages, belief = list[ExportStage](), ()
     for function in [start, *[advance] * _MOST_STAGES]:
         following, report = function(belief, inputs)
         settled = _form(following) == _form(belief)
@@ -65,7 +67,7 @@ def _form(belief: Any) -> Any:
 
 def _stage(
     function: Advance, beliefs: tuple[Any, Any], inputs: dict[str, Tensor], report: Report
-) -> Stage:
+) -> ExportStage:
     """A belief of new shapes is carried beside the old one, so that its particles stay loops."""
     old, structure = tree_flatten(beliefs[0])
     new = [] if beliefs[1] is None else tree_leaves(beliefs[1])
@@ -77,10 +79,10 @@ def _stage(
 
     recording = record_alone(step, function, old + new, list(inputs.values())).recording
     program, carried = unroll(recording.routine), len(old + new)
-    ports, before, after = program.ports, Pools(), Pools()
-    sources = {n: before.take("in", ports[n].dtype, entries(ports[n])) for n in range(len(old))}
-    written = range(len(old) * bool(new), carried)
-    targets = {n: after.take("out", ports[n].dtype, entries(ports[n])) for n in written}
+    ports, before, after = program.ports, Struct("in"), Struct("out")
+    sizes = [(port.dtype, port.outer * port.length * port.inner) for port in ports]
+    sources = {n: before.take(*sizes[n]) for n in range(len(old))}
+    targets = {n: after.take(*sizes[n]) for n in range(len(old) * bool(new), carried)}
     fed = dict(enumerate(inputs, carried))
     sources |= {n: Buffer(f"s->given.{name}") for n, name in fed.items()}
     for n, (name, example) in enumerate(report.items(), carried + len(fed)):
@@ -92,5 +94,5 @@ def _stage(
     used = {node.detail[0] for node in reachable(stores) if node.op == "input"}
     plan, reads = schedule(stores), {fed[n] for n in used & fed.keys()}
     before.cover(after)
-    layout = Layout(plan, ports, sources, targets)
-    return Stage(plan, layout, before, recording.externs, reads, report)
+    memory = Memory(plan, workspace := Struct(), ports, sources, targets)
+    return ExportStage(plan, memory, workspace, before, recording.externs, reads, report)

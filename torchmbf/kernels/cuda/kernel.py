@@ -1,7 +1,6 @@
 """A routine as a CUDA kernel: building it, and launching it on torch's stream and memory."""
 
 import ctypes
-import hashlib
 import sys
 import threading
 from collections.abc import Sequence
@@ -14,7 +13,8 @@ from torch import Tensor
 
 from torchmbf.kernels.cuda import nvrtc, source
 from torchmbf.kernels.cuda.driver import Context
-from torchmbf.kernels.cuda.tiles import LANES, Tile, new_array, tiles_of
+from torchmbf.kernels.cuda.tiles import Tile, new_array, tiles_of
+from torchmbf.kernels.emit.cuda import LANES
 from torchmbf.kernels.errors import NotFusableError
 from torchmbf.kernels.job import Done, Job
 from torchmbf.kernels.native import cache as disk
@@ -62,7 +62,7 @@ class GpuKernel:
 
     def __init__(self, gpu: Gpu, tiles: dict[str, Tile], contents: bytes) -> None:
         self._gpu, self._tiles, self._image = gpu, tiles, contents[_PREFIX:]
-        self._nbytes = {name: tile.pools.nbytes for name, tile in tiles.items()}
+        self._nbytes = {name: tile.struct.nbytes for name, tile in tiles.items()}
         self._nbytes["workspace"] = int.from_bytes(contents[:_PREFIX], "little")
         self._function = gpu.context.load(self._image, "sequence")
 
@@ -143,8 +143,7 @@ _building = threading.Lock()
 
 def load(gpu: Gpu, routine: Routine, outputs: int) -> GpuKernel:
     """The routine's kernel: from this process, from the disk, or newly built."""
-    facts = (routine.fingerprint(), outputs, gpu.architecture, gpu.compiler.version, _version())
-    key = hashlib.sha256(repr(facts).encode()).hexdigest()[:32]
+    key = disk.key(routine.fingerprint(), outputs, gpu.architecture, gpu.compiler.version)
 
     def build(folder: Path) -> Path:
         text, workspace = source.write(routine, outputs)
@@ -160,10 +159,3 @@ def load(gpu: Gpu, routine: Routine, outputs: int) -> GpuKernel:
                 raise NotFusableError(f"its kernel could not be stored: {error}") from error
             _loaded[gpu, key] = GpuKernel(gpu, tiles_of(routine, outputs), contents)
         return _loaded[gpu, key]
-
-
-@cache
-def _version() -> str:
-    """A hash of the code generator itself."""
-    paths = [path for kind in ("*.py", "*.h") for path in Path(__file__).parents[1].rglob(kind)]
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(paths))).hexdigest()

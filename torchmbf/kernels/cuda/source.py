@@ -1,16 +1,18 @@
 """A routine as CUDA C++. It holds numbers and fixed words only, and no text of the user's."""
 
 import math
+from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
-from torchmbf.kernels.cuda.tiles import LANES, Tile, tiles_of
+from torchmbf.kernels.cuda.tiles import Tile, tiles_of
+from torchmbf.kernels.emit.allocator import Memory
+from torchmbf.kernels.emit.c99 import Struct
+from torchmbf.kernels.emit.cuda import LANES, CudaDialect, interleaved
+from torchmbf.kernels.emit.emitter import indented
 from torchmbf.kernels.recording.tape import Routine
-from torchmbf.kernels.scalar.blocks import Dialect, indented, statements
-from torchmbf.kernels.scalar.layout import Layout, Pools
 from torchmbf.kernels.scalar.support import support
-from torchmbf.kernels.scheduling import Block, schedule
-from torchmbf.kernels.unrolling.graph import Node
+from torchmbf.kernels.scheduling import schedule
 from torchmbf.kernels.unrolling.program import unroll
 
 _HEADERS = Path(__file__).with_name("c")
@@ -33,37 +35,22 @@ def write(routine: Routine, outputs: int) -> Source:
         for buffer in tiles[name].buffers(name)
     ]
     ends = (dict(enumerate(tiles["carried"].buffers(end) + passed)) for end in ("in", "out"))
-    layout = Layout(plan, program.ports, *ends)
+    workspace = Struct()
+    dialect = CudaDialect(Memory(plan, workspace, program.ports, *ends))
 
     lines = [f"#define LANES {LANES}", (_HEADERS / "prelude.h").read_text(), support([plan])]
     for name, tile in tiles.items():
-        lines += _struct(name, tile.pools)
-    lines += _struct("workspace", layout.workspace)
-    lines += _functions("prologue", plan.prologue, layout) + _functions("body", plan.body, layout)
+        lines += _declaration(name, tile.struct)
+    lines += _declaration("workspace", workspace)
+    for name, blocks in (("prologue", plan.prologue), ("body", plan.body)):
+        lines += chain.from_iterable(dialect.functions(name, blocks).values())
     lines += [*_movers(tiles), (_HEADERS / "sequence.h").read_text()]
-    return Source("\n".join(lines), layout.workspace.nbytes)
+    return Source("\n".join(lines), workspace.nbytes)
 
 
-def _extern(node: Node, index: str) -> str:
-    if node.dtype == "mask":
-        return f"-(mask)(((const unsigned char *)externs[{node.detail[0]}])[{index}] != 0)"
-    return f"((const {node.dtype} *)externs[{node.detail[0]}])[{index}]"
-
-
-_DIALECT = Dialect(_extern, LANES)
-
-
-def _struct(name: str, pools: Pools) -> list[str]:
-    size = f'static_assert(sizeof({name}_tile) == {pools.nbytes * LANES}, "a tile is padded");'
-    return [f"struct {name}_tile {{", *indented(pools.members(LANES)), "};", size]
-
-
-def _functions(stem: str, blocks: list[Block], layout: Layout) -> list[str]:
-    lines = []
-    for number, block in enumerate(blocks):
-        lines += [f"BLOCK({stem}_{number}) {{", *indented(statements(block, layout, _DIALECT)), "}"]
-    calls = [f"{stem}_{number}(PASSED);" for number in range(len(blocks))]
-    return [*lines, f"BLOCK({stem}) {{", *indented(calls), "}"]
+def _declaration(name: str, struct: Struct) -> list[str]:
+    size = f'static_assert(sizeof({name}_tile) == {struct.nbytes * LANES}, "a tile is padded");'
+    return [f"struct {name}_tile {{", *indented(struct.members(LANES)), "};", size]
 
 
 def _each_entry(statement: str, *tiles: tuple[Tile, str]) -> list[str]:
@@ -71,7 +58,7 @@ def _each_entry(statement: str, *tiles: tuple[Tile, str]) -> list[str]:
     lines = []
     places = zip(*(tile.buffers(pointer) for tile, pointer in tiles), strict=True)
     for ref, buffers in zip(tiles[0][0].refs, places, strict=True):
-        entries = [_DIALECT.entry(buffer.array, f"{buffer.offset}+k") for buffer in buffers]
+        entries = [interleaved(buffer.array, f"{buffer.offset}+k") for buffer in buffers]
         if count := math.prod(ref.shape):
             lines.append(f"for (i32 k = 0; k < {count}; k++) {statement.format(*entries)};")
     return indented(lines)

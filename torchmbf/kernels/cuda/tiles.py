@@ -6,11 +6,10 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
+from torchmbf.kernels.emit.allocator import Buffer
+from torchmbf.kernels.emit.c99 import Struct
+from torchmbf.kernels.emit.cuda import LANES
 from torchmbf.kernels.recording.tape import TORCH_TYPES, Ref, Routine
-from torchmbf.kernels.scalar.layout import Buffer, Pools
-
-# The threads of a warp, which is also a block of the grid.
-LANES = 32
 
 
 class Tile:
@@ -20,13 +19,13 @@ class Tile:
     """
 
     def __init__(self, refs: Sequence[Ref]) -> None:
-        self.refs, self.pools = refs, Pools()
-        self._starts = [self.pools.reserve(ref.dtype, math.prod(ref.shape)) for ref in refs]
+        self.refs, self.struct = refs, Struct()
+        self._starts = [self.struct.take(ref.dtype, math.prod(ref.shape)).offset for ref in refs]
 
     def buffers(self, pointer: str) -> list[Buffer]:
         """Each tensor's place, as the C reaches it through this pointer."""
-        places = zip(self.refs, self._starts, strict=True)
-        return [Buffer(Pools.member(pointer, ref.dtype), start) for ref, start in places]
+        struct = Struct(pointer)
+        return [struct.take(ref.dtype, math.prod(ref.shape)) for ref in self.refs]
 
     def fill(self, array: Tensor, tensors: Sequence[Tensor | None]) -> None:
         """Copy tensors `[B, slots, ...]` into an array of tiles. `None` leaves its part alone."""
@@ -51,7 +50,7 @@ class Tile:
         if not tensor.numel():
             return
         dtype = torch.int32 if ref.dtype == "mask" else TORCH_TYPES[ref.dtype]
-        start = self.pools.bytes_before(ref.dtype) + self._starts[place] * dtype.itemsize
+        start = self.struct.bytes_before(ref.dtype) + self._starts[place] * dtype.itemsize
         own = array.narrow(2, start * LANES, math.prod(ref.shape) * dtype.itemsize * LANES)
         entries = own.view(dtype).unflatten(2, (-1, LANES))
         by_run = entries.permute(1, 3, 0, 2).view(-1, LANES, *tensor.shape[1:])

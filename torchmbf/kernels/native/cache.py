@@ -23,6 +23,17 @@ _ABANDONED_SECONDS = 3600
 _log = logging.getLogger("torchmbf")
 
 
+def key(*facts: object) -> str:
+    """The name of the kernel that follows from these facts, with this version of the generator."""
+    return hashlib.sha256(repr((facts, _version())).encode()).hexdigest()[:32]
+
+
+@cache
+def _version() -> str:
+    paths = [path for kind in ("*.py", "*.h") for path in Path(__file__).parents[1].rglob(kind)]
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(paths))).hexdigest()
+
+
 def folder() -> Path:
     """The user's cache. If it cannot be written, or others can, one for this process alone."""
     base = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")

@@ -1,7 +1,6 @@
 """A routine as a native function: building it, and calling it on torch's threads."""
 
 import ctypes
-import hashlib
 import math
 import threading
 from collections.abc import Sequence
@@ -155,7 +154,7 @@ _building = threading.RLock()
 def load(routine: Routine) -> Kernel:
     """The routine's kernel: from this process, from the disk, or newly built."""
     cc = compiler.find()
-    key = hashlib.sha256(f"{routine.fingerprint()}{cc.identity}{_version()}".encode()).hexdigest()
+    key = disk.key(routine.fingerprint(), cc.identity)
 
     def build(folder: Path) -> Path:
         files = source.write(unroll(routine), cc.vector_bytes, min(torch.get_num_threads(), 8))
@@ -164,16 +163,9 @@ def load(routine: Routine) -> Kernel:
     with _building:
         if key not in _loaded:
             try:
-                _loaded[key] = Kernel(disk.fetch(key[:32], build))
+                _loaded[key] = Kernel(disk.fetch(key, build))
             except OSError as error:
                 raise NotFusableError(
                     f"its kernel could not be stored or loaded: {error}"
                 ) from error
         return _loaded[key]
-
-
-@cache
-def _version() -> str:
-    """A hash of the code generator itself."""
-    paths = [*Path(__file__).parents[1].rglob("*.py"), *compiler.HEADERS.glob("*.h")]
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(paths))).hexdigest()

@@ -1,12 +1,11 @@
-"""A program as C files. They hold numbers and fixed words only, and no text of the user's."""
+"""A program's blocks and tables for `driver.h`. They hold no text of the user's."""
 
 import math
 from collections.abc import Callable
 
-from torchmbf.kernels.native.blocks import statements
-from torchmbf.kernels.native.expressions import VECTORISED
-from torchmbf.kernels.native.memory import Memory, Target
-from torchmbf.kernels.scheduling import SERIAL, Block, Schedule, schedule
+from torchmbf.kernels.emit.expressions import VECTORISED
+from torchmbf.kernels.emit.vector import Simd, Variant, VectorDialect
+from torchmbf.kernels.scheduling import SERIAL, Schedule, schedule
 from torchmbf.kernels.unrolling.program import Port, Program
 
 # What `driver.h` does with a port of each role. A call binds one tensor to each of these.
@@ -39,55 +38,42 @@ def write(program: Program, vector_bytes: int, jobs: int) -> list[str]:
     ports, plan = program.ports, schedule(program.stores)
     carried = [port.dtype for port in ports if port.role in ("carried", "restored")]
     real = "f32" if "f32" in (carried or [port.dtype for port in ports]) else "f64"
-    target = Target(real, vector_bytes * 8 // int(real[1:]))
-    variants = [Memory(plan, ports, target, lanes) for lanes in (1, target.width)]
-    costs = [_cost(plan, ports, memory) for memory in variants]
-    large = variants[1].size + 2 * variants[1].frame > _LARGEST_SHARED_WORKSPACE
-    if large or 1.25 * costs[1] > target.width * costs[0]:
+    simd = Simd(real, vector_bytes * 8 // int(real[1:]))
+    variants = [Variant(plan, ports, simd, lanes) for lanes in (1, simd.width)]
+    costs = [_cost(plan, ports, variant) for variant in variants]
+    large = variants[1].workspace + 2 * variants[1].frame > _LARGEST_SHARED_WORKSPACE
+    if large or 1.25 * costs[1] > simd.width * costs[0]:
         variants, costs[1] = variants[:1], 0
 
     # The prologue's buffers come first, so they lie alike in both variants.
-    functions = _functions("prologue", plan.prologue, variants[0])
-    driver = _caller("prologue", functions)
-    for number, memory in enumerate(variants):
-        own = _functions(f"step{number}", plan.body, memory)
-        driver += _caller(f"step{number}", own) + _transfers(number, program, plan, memory)
-        functions |= own
-    driver += ["static const struct variant variants[]={"]
-    for number, memory in enumerate(variants):
-        driver += [
-            f"{{step{number},transfers{number},{memory.lanes},{memory.size},{memory.frame}}},"
-        ]
-    driver += ["};", '#include "driver.h"']
-    driver += [f"const i64 facts[]={{W,{costs[0]},{costs[1]}}};"]
+    functions = VectorDialect(variants[0]).functions("prologue", plan.prologue)
+    tables, rows = [], []
+    for n, variant in enumerate(variants):
+        functions |= VectorDialect(variant).functions(f"step{n}", plan.body)
+        tables += _transfers(f"transfers{n}", program, plan, variant)
+        rows += [f"{{step{n},transfers{n},{variant.lanes},{variant.workspace},{variant.frame}}},"]
+    driver = [*tables, "static const struct variant variants[]={", *rows, "};"]
+    driver += ['#include "driver.h"', f"const i64 facts[]={{W,{costs[0]},{costs[1]}}};"]
 
     calls = sum(node.op in VECTORISED for block in plan.body for node in block.nodes)
-    head = [f"#define W {target.width}", f"#define DOUBLE {int(real == 'f64')}"]
+    head = [f"#define W {simd.width}", f"#define DOUBLE {int(real == 'f64')}"]
     head += [f"#define INLINE_MATH {int(calls <= _MOST_INLINED_CALLS)}"]
     headers = ['#include "elementary.h"', '#include "projections.h"']
-    files = [[*head, '#include "call.h"', *driver]]
-    files += [head + headers + part for part in _shares(list(functions.values()), jobs)]
+    declarations = [f"BLOCK({name});" for name in functions]
+    files = [[*head, '#include "call.h"', *declarations, *driver]]
+    parts = _shares(list(functions.values()), jobs)
+    files += [head + headers + declarations + part for part in parts]
     return ["\n".join(lines) + "\n" for lines in files]
 
 
-def _functions(stem: str, blocks: list[Block], memory: Memory) -> dict[str, list[str]]:
-    return {
-        f"{stem}_{n}": [f"BLOCK({stem}_{n}){{", *statements(block, memory), "}"]
-        for n, block in enumerate(blocks)
-    }
-
-
-def _caller(name: str, functions: dict[str, list[str]]) -> list[str]:
-    calls = [f"{block}(w,in,out,externs);" for block in functions]
-    return [*(f"BLOCK({block});" for block in functions), f"BLOCK({name}){{", *calls, "}"]
-
-
-def _transfers(number: int, program: Program, plan: Schedule, memory: Memory) -> list[str]:
+def _transfers(name: str, program: Program, plan: Schedule, variant: Variant) -> list[str]:
     args = [arg for block in plan.body for node in block.nodes for arg in node.args]
     sources = [arg.args[0] if arg.op == "read" else arg for arg in args]
     used = {node.detail[0] for node in sources + program.stores if node.op in ("input", "store")}
-    lines = [f"static const struct transfer transfers{number}[]={{"]
-    for place, (port, (offset, padded)) in enumerate(zip(program.ports, memory.ports, strict=True)):
+    lines = [f"static const struct transfer {name}[]={{"]
+    for place, (port, (offset, padded)) in enumerate(
+        zip(program.ports, variant.ports, strict=True)
+    ):
         for kind in TRANSFERS[port.role]:
             kind = kind if place in used or kind == "EMIT" else "UNUSED"
             sizes = f"{offset},{port.outer},{port.length},{port.inner},{padded}"
@@ -104,8 +90,8 @@ def _shares(functions: list[list[str]], jobs: int) -> list[list[str]]:
     return files
 
 
-def _cost(plan: Schedule, ports: list[Port], memory: Memory) -> int:
-    width, lanes = memory.target.width, memory.lanes
+def _cost(plan: Schedule, ports: list[Port], variant: Variant) -> int:
+    width, lanes = variant.simd.width, variant.lanes
     moved = [port for port in ports if port.role != "carried"]
     total = lanes * sum(10 + port.outer * port.length * port.inner for port in moved)
     for domain, nodes in plan.body:

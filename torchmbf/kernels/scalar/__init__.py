@@ -1,1 +1,1 @@
-"""A program as plain loops over one run, in what C99 and CUDA have in common."""
+"""The C that the plain dialects, C99 and CUDA, have in common."""
