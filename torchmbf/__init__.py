@@ -4,10 +4,14 @@ from importlib import import_module
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
+from torchmbf import _compat
+
 if TYPE_CHECKING:
     from torchmbf._api import *  # noqa: F403
 
 __version__ = "0.2.0"
+
+_compat.install()
 
 
 def __getattr__(name: str) -> Any:

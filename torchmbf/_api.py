@@ -1,16 +1,16 @@
 """The names of the top-level package."""
 
 from torchmbf import messages, metrics, models, networks
+from torchmbf.execution.context import Context
+from torchmbf.execution.failures import FilterWarning
+from torchmbf.execution.results import Belief, Estimate, Forecast, Result, State
+from torchmbf.filters.base import Filter
 from torchmbf.filters.bootstrap import BootstrapPF
-from torchmbf.filters.context import Context
-from torchmbf.filters.driver import Filter
 from torchmbf.filters.enkf import EnKF
-from torchmbf.filters.failures import FilterWarning
 from torchmbf.filters.guided import GuidedPF
 from torchmbf.filters.imm import IMM
 from torchmbf.filters.kalman import EKF, UKF
 from torchmbf.filters.rbpf import RBPF
-from torchmbf.filters.results import Belief, Estimate, Forecast, Result, State
 from torchmbf.messages.outliers import Gate, Huber, StudentT
 from torchmbf.messages.resampling import Resampler
 from torchmbf.models.model import Model

@@ -87,7 +87,8 @@ def test_only_what_keep_names_is_kept(manual):
         (lambda belief, report: belief, "the next prediction and a dict"),
         (lambda belief, report: (belief, {"mean": report["mean"]}), "must report 'log_likelihood'"),
         (lambda belief, report: (belief, report | {"mean": belief.mean}), r"shape \[2, 4\]"),
-        (lambda belief, report: (belief, report | {"gain": belief.mean}), "reported 'gain'"),
+        (lambda belief, report: (belief, report | {"failed": belief.mean}), "is derived"),
+        (lambda belief, report: (belief, report | {"gain": torch.ones(3)}), "for the 2 runs"),
         (lambda belief, report: (belief, report | {"ess": 1.0}), "must report tensors"),
     ],
 )

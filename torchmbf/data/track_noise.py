@@ -12,7 +12,7 @@ import torch
 from scipy.ndimage import convolve1d
 from scipy.special import logsumexp, softmax
 
-from torchmbf.filters.failures import FilterWarning
+from torchmbf.execution.failures import FilterWarning
 from torchmbf.filters.kalman import EKF
 from torchmbf.messages.outliers import Gate
 from torchmbf.models.builtin.gps import GpsTracking

@@ -93,9 +93,13 @@ def warn_once(owner: object, topic: str, message: str | None) -> None:
 
 
 def blank(report: Report, lost: Tensor) -> Report:
-    """Put NaN in the places `lost`, which covers the leading axes of every result."""
+    """Put NaN in the places `lost`, which covers the leading axes of every result.
+
+    Results that cannot hold NaN, such as counts, stay as they are.
+    """
     return {
-        name: torch.where(spread(lost, value), torch.nan, value) for name, value in report.items()
+        name: torch.where(spread(lost, x), torch.nan, x) if x.is_floating_point() else x
+        for name, x in report.items()
     }
 
 

@@ -10,8 +10,11 @@ import torch
 from torch import Tensor
 
 from torchmbf import linalg as la
+from torchmbf.execution import failures
+from torchmbf.execution.algorithm import Algorithm
 from torchmbf.execution.history import Report
 from torchmbf.execution.inputs import Inputs
+from torchmbf.execution.settings import is_traced
 from torchmbf.models.calling import call
 from torchmbf.models.dependence import reads
 from torchmbf.models.equations import overrides
@@ -26,7 +29,20 @@ _OF_STD, _OF_INTERVAL = 0.25, 0.05
 _PRIOR_WEIGHT = 4.0
 
 
-def coarse_times(model: Model, inputs: Inputs) -> str | None:
+@torch.no_grad()
+def check(algorithm: Algorithm, inputs: Inputs, history: Report) -> None:
+    """Warn once for each filter of times, and once of values, that are too coarse."""
+    model = algorithm.model
+    if model.initial_mean.is_meta or is_traced():
+        return
+    if not failures.has_warned(algorithm, "times"):
+        failures.warn_once(algorithm, "times", _coarse_times(model, inputs))
+    if not failures.has_warned(algorithm, "values"):
+        message = _coarse_values(model, inputs, history, algorithm._rounding_gain)
+        failures.warn_once(algorithm, "values", message)
+
+
+def _coarse_times(model: Model, inputs: Inputs) -> str | None:
     """What to say if the times as given, or `step.time`, cannot tell the steps apart."""
     time = inputs.timeline.time
     steps, single = time.shape[1], torch.finfo(torch.float32).eps
@@ -69,7 +85,7 @@ def coarse_times(model: Model, inputs: Inputs) -> str | None:
     )
 
 
-def coarse_values(model: Model, inputs: Inputs, history: Report, gain: float) -> str | None:
+def _coarse_values(model: Model, inputs: Inputs, history: Report, gain: float) -> str | None:
     """What to say if rounding is not small beside a measurement's or the state's uncertainty.
 
     `gain` is the factor by which the filter magnifies the rounding of the state.

@@ -35,7 +35,7 @@ class _ProcessSetting:
 
 
 def _skip_validation() -> Undo:
-    before = Distribution._validate_args  # noqa: SLF001 (torch has a setter, but no getter)
+    before = Distribution._validate_args
     undo = partial(Distribution.set_default_validate_args, before)
     Distribution.set_default_validate_args(False)
     return undo
@@ -68,7 +68,7 @@ _VALIDATION, _PRODUCTS = _ProcessSetting(_skip_validation), _ProcessSetting(_mul
 def is_traced() -> bool:
     """Whether a compiler or a `torch.func` transform is at work, so values cannot be inspected."""
     # Torch has no public way to ask whether a transform is active.
-    return torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()  # noqa: SLF001
+    return torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
 
 
 class own_settings:

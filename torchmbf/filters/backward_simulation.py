@@ -1,9 +1,12 @@
 """Particle smoothing by backward simulation (Godsill, Doucet and West, 2004)."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
 from torchmbf import linalg as la
+from torchmbf.execution import sequences
 from torchmbf.execution.history import Report
 from torchmbf.execution.inputs import Inputs
 from torchmbf.execution.keys import Keys
@@ -13,8 +16,8 @@ from torchmbf.messages.angles import wrap
 from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import Gaussian, Prediction, sample, sample_earlier
 from torchmbf.messages.schemes import multinomial
-from torchmbf.models.factors import Factor, factors
 from torchmbf.models.structure import Structure
+from torchmbf.models.transition import Transition
 
 # Numbers in one piece of the table of trajectories against particles.
 _TABLE_SIZE = 2**22
@@ -29,7 +32,7 @@ class ParticleSmoother(ParticleFilter):
 
     _can_smooth = True
 
-    def _move(self, transition: Factor, cloud: Gaussian) -> tuple[Prediction, Tensor]:
+    def _move(self, transition: Transition, cloud: Gaussian) -> tuple[Prediction, Tensor]:
         """Each particle's next state, and log-weights that drop those where it is not finite."""
         move, log_valid = transition.given_particles(cloud.mean)
         return move.predict(None), log_valid
@@ -37,7 +40,9 @@ class ParticleSmoother(ParticleFilter):
     def _smooth(
         self, inputs: Inputs, keys: Keys, keep: tuple[str, ...], num_paths: int | None
     ) -> Report:
-        history = self._loop(inputs, keys, (*keep, "particles", "link"))
+        history = sequences.scan(
+            self, partial(self._step, keep=(*keep, "particles", "link")), inputs, keys
+        )
         particles, weights = history.pop("particles"), history.pop("weights")
         roots = history.pop("link/root", particles[:, :, :1, :, None][..., :0])
         pairs = zip(particles.unbind(1), roots.unbind(1), strict=True)
@@ -63,7 +68,7 @@ class ParticleSmoother(ParticleFilter):
         has_spread = final.root.shape[-1] > 0
         paths = [sample(final, count, draws) if has_spread else final.mean]
         for index in reversed(range(length - 1)):
-            transition, _ = factors(self.model, steps[index], self.structure or Structure())
+            transition = Transition(self.model, steps[index], self.structure or Structure())
             cloud, draws = Gaussian(*map(la.arrange, clouds[index])), streams[index]
             move, log_valid = self._move(transition, cloud)
             running, later = index + 1 < lengths, paths[-1]

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from torchmbf import linalg as la
+from torchmbf.execution.context import Context
 from torchmbf.execution.history import Report
 from torchmbf.execution.inputs import require_count
-from torchmbf.filters.context import Context
-from torchmbf.filters.driver import Filter
-from torchmbf.filters.results import describe
+from torchmbf.execution.reports import describe
+from torchmbf.filters.base import Filter
 from torchmbf.messages import ensemble
 from torchmbf.messages.angles import wrap
 from torchmbf.messages.draws import Draws
@@ -38,7 +38,6 @@ class EnKF(Filter):
 
     takes_diagonal_prior = True
     packs_readings = True
-    _looks_ahead = False
     inflation: float
     _radius: float | None
     _nearby: Tensor
@@ -94,20 +93,22 @@ class EnKF(Filter):
     def start(self, prior: Gaussian, draws: Draws) -> Gaussian:
         return self._perturbed(*prior, draws)
 
-    def recurse(self, predicted: Gaussian, context: Context) -> tuple[Gaussian, Report]:
+    def measure(self, predicted: Gaussian, context: Context) -> tuple[Gaussian, Report]:
         filtered, fit, updated = self._update(predicted, context)
-        inflated = filtered.root * (1 + (self.inflation - 1) * updated[..., None])
-        root = ensemble.rotate(inflated, context.draws)
-        members, move = ensemble.to_members(filtered._replace(root=root)), context.transition
-        following = self._perturbed(move.mean(members), move.compact_noise(members), context.draws)
-
         report = describe(filtered, context.keep)
         report["std"] = torch.linalg.vector_norm(filtered.root[:, 0], dim=-1)
         if "particles" in context.keep:
-            report["particles"] = wrap(ensemble.to_members(filtered), self.model.state_angles)
+            members = ensemble.to_members(filtered)
+            report["particles"] = wrap(members, self.model.state_angles)
             report["weights"] = torch.full_like(members[..., 0], 1 / self.num_members)
-        results = {"log_likelihood": fit.log_density[:, 0], "nis": fit.distance[:, 0]}
-        return following, report | results
+        report |= {"log_likelihood": fit.log_density[:, 0], "nis": fit.distance[:, 0]}
+        inflated = filtered.root * (1 + (self.inflation - 1) * updated[..., None])
+        return filtered._replace(root=inflated), report
+
+    def advance(self, filtered: Gaussian, context: Context) -> Gaussian:
+        root = ensemble.rotate(filtered.root, context.draws)
+        members, move = ensemble.to_members(filtered._replace(root=root)), context.transition
+        return self._perturbed(move.mean(members), move.compact_noise(members), context.draws)
 
     def _update(self, predicted: Gaussian, context: Context) -> tuple[Gaussian, Evidence, Tensor]:
         """The posterior, the evidence, and 1 for the state entries that a reading has reached."""
@@ -139,7 +140,7 @@ class EnKF(Filter):
         values = context.measurement.mean(ensemble.to_members(predicted))
         return ensemble.from_members(values, context.measurement.angles)
 
-    def _expected(self, predicted: Gaussian, context: Context) -> Gaussian:
+    def measurement_moments(self, predicted: Gaussian, context: Context) -> Gaussian:
         mean, response = self._observed(predicted, context)
         return Gaussian(mean, la.block([[response, context.measurement.noise(predicted.mean)]]))
 

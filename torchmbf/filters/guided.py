@@ -7,18 +7,17 @@ import torch
 from torch import Tensor
 
 from torchmbf import linalg as la
+from torchmbf.execution.context import Context, with_fresh_draws
 from torchmbf.execution.history import Report
 from torchmbf.filters.backward_simulation import ParticleSmoother
-from torchmbf.filters.context import Context
-from torchmbf.filters.expectations import expected_by_particles
 from torchmbf.filters.particle import describe_cloud
 from torchmbf.linalg import Entries
 from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import Affine, Gaussian, condition, evidence, sample
 from torchmbf.messages.outliers import OutlierRule
-from torchmbf.messages.particles import Particles, equally_weighted, project, weigh
-from torchmbf.messages.resampling import Resampler, resample
-from torchmbf.models.factors import Factor
+from torchmbf.messages.particles import Particles, Weighed, equally_weighted, project, weigh
+from torchmbf.messages.resampling import Resampler
+from torchmbf.models.measurement import Measurement
 from torchmbf.models.model import Model
 
 # Each particle's Gaussian over the next state, and their log-weights `[B, N]`.
@@ -42,7 +41,6 @@ class GuidedPF(ParticleSmoother):
     """
 
     packs_readings = True
-    _looks_ahead = False
 
     def __init__(
         self,
@@ -66,20 +64,20 @@ class GuidedPF(ParticleSmoother):
         means, log_weights = equally_weighted(prior.mean.expand(-1, self.num_particles, -1))
         return Gaussian(means, prior.root), log_weights
 
-    def recurse(self, predicted: Moves, context: Context) -> tuple[Moves, Report]:
-        angles = self.model.state_angles
+    def measure(self, predicted: Moves, context: Context) -> tuple[Weighed, Report]:
         values, log_ratio = self._propose(predicted[0], context)
         drawn, log_factors = Particles(values, predicted[1]), context.log_likelihood(values)
         filtered, weights, log_likelihood = weigh(drawn, log_factors - log_ratio)
-        chosen = resample(self.resampler, filtered, weights, context.draws, angles).particles
-        move, log_valid = context.transition.given_particles(chosen.values)
-
-        report = describe_cloud(values, weights, angles, context.keep)
+        report = describe_cloud(values, weights, self.model.state_angles, context.keep)
         if "nis" in context.keep:
-            expected = self._expect(predicted, context)
+            expected = self.measurement_moments(predicted, with_fresh_draws(context))
             report["nis"] = evidence(expected, context.observation).distance[:, 0]
-        following = Gaussian(move.value, move.noise), chosen.log_weights + log_valid
-        return following, report | {"log_likelihood": log_likelihood}
+        return Weighed(*filtered, weights), report | {"log_likelihood": log_likelihood}
+
+    def advance(self, filtered: Weighed, context: Context) -> Moves:
+        chosen = self._resample(filtered, context).particles
+        move, log_valid = context.transition.given_particles(chosen.values)
+        return Gaussian(move.value, move.noise), chosen.log_weights + log_valid
 
     def _propose(self, moves: Gaussian, context: Context) -> tuple[Tensor, Tensor]:
         """New particles, and the log of the proposal's density over the transition's at each."""
@@ -101,15 +99,15 @@ class GuidedPF(ParticleSmoother):
             log_ratio = torch.logaddexp(log_ratio + math.log1p(-self.defensive), floor)
         return values, log_ratio
 
-    def _moments(self, predicted: Moves, context: Context) -> Gaussian:
+    def state_moments(self, predicted: Moves, context: Context) -> Gaussian:
         return project(predicted[0], predicted[1].softmax(-1), self.model.state_angles)
 
-    def _expected(self, predicted: Moves, context: Context) -> Gaussian:
+    def measurement_moments(self, predicted: Moves, context: Context) -> Gaussian:
         values = sample(predicted[0], self.num_particles, context.draws)
-        return expected_by_particles(Particles(values, predicted[1]), context)
+        return context.measurement.moments(Particles(values, predicted[1]))
 
 
-def _linearize(measurement: Factor, x: Tensor) -> Affine:
+def _linearize(measurement: Measurement, x: Tensor) -> Affine:
     """The measurement around each point. Any finite stand-in will do where it is not finite."""
     affine = measurement.linearize(x)
     valid = (affine.value + affine.jacobian.sum(-1)).detach().sum(-1).abs() < torch.inf

@@ -9,13 +9,13 @@ import torch
 from torch import Tensor, nn
 
 from torchmbf import linalg as la
+from torchmbf.execution.context import Context
 from torchmbf.execution.history import Report
 from torchmbf.execution.inputs import Inputs
-from torchmbf.filters.context import Context
-from torchmbf.filters.driver import Filter
+from torchmbf.execution.reports import describe
+from torchmbf.filters.base import Filter
 from torchmbf.filters.kalman import EKF, UKF
 from torchmbf.filters.modes import Mode, check_filters, check_probabilities
-from torchmbf.filters.results import describe
 from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import Gaussian, evidence
 from torchmbf.messages.mixtures import collapse, log_probabilities
@@ -41,7 +41,8 @@ class IMM(Filter):
         filters: One for each mode, all on the same state and measurement: `EKF`, `UKF`, or a
             filter of your own whose belief is a `Gaussian`.
         switching: `[M, M]`: `switching[i, j]` is the probability of mode `j` at the next step,
-            given mode `i` now. It is learned if given as an `nn.Parameter`, or after `learn`.
+            given mode `i` now, whatever the interval; only over one of zero does no mode switch.
+            It is learned if given as an `nn.Parameter`, or after `learn`.
         initial: The modes' probabilities at the first measurement, `[M]`; by default equal.
         outliers: A `Gate`, `Huber` or `StudentT`, which judges readings by all modes together.
     """
@@ -63,7 +64,6 @@ class IMM(Filter):
         self.filters = nn.ModuleList(filters)
         self.is_random = any(each.is_random for each in filters)
         self.packs_readings = all(each.packs_readings for each in filters)
-        self._looks_ahead = any(each._looks_ahead for each in filters)  # noqa: SLF001
         count, like = len(filters), self.model.initial_mean
         self.noise_levels: tuple[float, ...] = (1.0,) * count
         initial = [1 / count] * count if initial is None else initial
@@ -148,27 +148,35 @@ class IMM(Filter):
         beliefs = tuple(mode.start(prior, draws) for mode in self._modes)
         return Modes(beliefs, self._log("initial").expand(len(prior.mean), -1))
 
-    def recurse(self, predicted: Modes, context: Context) -> tuple[Modes, Report]:
-        modes, angles = self._modes, self.model.state_angles
-        pairs = zip(modes, predicted.beliefs, strict=True)
-        filtered, fits = zip(*(mode.update(belief, context) for mode, belief in pairs), strict=True)
+    def measure(self, predicted: Modes, context: Context) -> tuple[Modes, Report]:
+        pairs = zip(self._modes, predicted.beliefs, strict=True)
+        filtered, fits = zip(*(mode.measure(x, context) for mode, x in pairs), strict=True)
         prior = Particles(predicted.log_probabilities, predicted.log_probabilities)
         posterior, probabilities, log_likelihood = weigh(prior, torch.stack(fits, -1))
+        modes = Modes(filtered, posterior.log_weights)
 
-        # Each mode moves on from a mixture, weighted by where it is likely to have come from.
-        joint = posterior.log_weights[:, None] + self._log("switching").T
-        origins = joint.log_softmax(-1).unbind(1)
-        following = tuple(
-            mode.move(collapse(filtered, origin, angles).compact(), context)
-            for mode, origin in zip(modes, origins, strict=True)
-        )
-
-        report = describe(collapse(filtered, posterior.log_weights, angles), context.keep)
+        report = describe(self.state_moments(modes, context), context.keep)
         report |= {"log_likelihood": log_likelihood, "mode_probabilities": probabilities}
         if "nis" in context.keep:
-            expected = self._expected(predicted, context)
+            expected = self.measurement_moments(predicted, context)
             report["nis"] = evidence(expected, context.observation).distance[:, 0]
-        return Modes(following, joint.logsumexp(-1)), report
+        return modes, report
+
+    def advance(self, filtered: Modes, context: Context) -> Modes:
+        # Each mode moves on from a mixture, weighted by where it is likely to have come from.
+        joint = filtered.log_probabilities[:, None] + self._log_switching(context).mT
+        mixed = [
+            collapse(filtered.beliefs, origin, self.model.state_angles).compact()
+            for origin in joint.log_softmax(-1).unbind(1)
+        ]
+        pairs = zip(self._modes, mixed, strict=True)
+        return Modes(tuple([mode.advance(x, context) for mode, x in pairs]), joint.logsumexp(-1))
+
+    def _log_switching(self, context: Context) -> Tensor:
+        """The logarithm of each run's switching matrix. No mode switches in no time."""
+        switching = self._log("switching")
+        staying = log_probabilities(la.identity(len(switching), switching)[0])
+        return torch.where(context.transition.step.dt == 0, staying, switching)
 
     @property
     def _modes(self) -> list[Mode]:
@@ -178,10 +186,10 @@ class IMM(Filter):
     def _log(self, name: str) -> Tensor:
         return (log_probabilities(getattr(self, f"_{name}")) + self.shifts[name]).log_softmax(-1)
 
-    def _moments(self, predicted: Modes, context: Context) -> Gaussian:
+    def state_moments(self, predicted: Modes, context: Context) -> Gaussian:
         return collapse(*predicted, self.model.state_angles)
 
-    def _expected(self, predicted: Modes, context: Context) -> Gaussian:
+    def measurement_moments(self, predicted: Modes, context: Context) -> Gaussian:
         pairs, log_weights = zip(self._modes, predicted.beliefs, strict=True), predicted[1]
         signals, noises = zip(*(mode.expect(x, context) for mode, x in pairs), strict=True)
         mean, signal = collapse(signals, log_weights, context.measurement.angles).compact()
@@ -195,17 +203,9 @@ class IMM(Filter):
     def _rounding_gain(self) -> float:
         return max(mode.filter._rounding_gain for mode in self._modes)  # noqa: SLF001
 
-    def _probe(self, inputs: Inputs) -> None:
+    def _probe(self, inputs: Inputs | None) -> None:
         for mode in self._modes:
             mode.filter._probe(inputs)  # noqa: SLF001
-        self._adopt_structure()
-
-    def _probe_without_inputs(self) -> None:
-        for mode in self._modes:
-            mode.filter._probe_without_inputs()  # noqa: SLF001
-        self._adopt_structure()
-
-    def _adopt_structure(self) -> None:
         found = [mode.filter.structure for mode in self._modes]
         structure = found[0] if found and None not in found else None
         if structure != self.structure:

@@ -6,20 +6,21 @@ from typing import Any
 from torch import Tensor
 
 from torchmbf import linalg as la
+from torchmbf.execution.context import Context
 from torchmbf.execution.history import Report
 from torchmbf.execution.inputs import require_count
-from torchmbf.filters.context import Context
-from torchmbf.filters.results import describe
+from torchmbf.execution.reports import describe
 from torchmbf.filters.rts import GaussianSmoother
 from torchmbf.linalg import Entries
 from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import Evidence, Gaussian, Prediction, condition
 from torchmbf.messages.outliers import OutlierRule
 from torchmbf.messages.unscented import angular_spread, unscented
-from torchmbf.models.factors import Factor, factors
+from torchmbf.models.function import NoisyFunction
 from torchmbf.models.model import Model
 from torchmbf.models.step import as_step
 from torchmbf.models.structure import Structure
+from torchmbf.models.transition import Transition
 
 
 class _KalmanFilter(GaussianSmoother):
@@ -27,34 +28,34 @@ class _KalmanFilter(GaussianSmoother):
 
     is_random = False
     packs_readings = True
-    _looks_ahead = False
-
-    def _predict(self, factor: Factor, belief: Gaussian) -> Prediction:
-        raise NotImplementedError
-
-    def _update(self, predicted: Gaussian, context: Context) -> tuple[Gaussian, Evidence]:
-        expected = self._predict(context.measurement, predicted)
-        return condition(predicted, expected, context.observation)
-
-    def _expected(self, predicted: Gaussian, context: Context) -> Gaussian:
-        return self._predict(context.measurement, predicted).marginal()
 
     def start(self, prior: Gaussian, draws: Draws) -> Gaussian:
         return prior
 
-    def recurse(self, predicted: Gaussian, context: Context) -> tuple[Gaussian, Report]:
+    def measure(self, predicted: Gaussian, context: Context) -> tuple[Gaussian, Report]:
         filtered, evidence = self._update(predicted, context)
-        following = self._predict(context.transition, filtered).compact()
-
         report = describe(filtered, context.keep) | {"log_likelihood": evidence.log_density[:, 0]}
         if "nis" in context.keep:
             report["nis"] = evidence.distance[:, 0]
         if "link" in context.keep:
             report["link/root"] = filtered.compact().root[:, 0]
-        return following, report
+        return filtered, report
+
+    def advance(self, filtered: Gaussian, context: Context) -> Gaussian:
+        return self._predict(context.transition, filtered).compact()
+
+    def measurement_moments(self, predicted: Gaussian, context: Context) -> Gaussian:
+        return self._predict(context.measurement, predicted).marginal()
+
+    def _update(self, predicted: Gaussian, context: Context) -> tuple[Gaussian, Evidence]:
+        expected = self._predict(context.measurement, predicted)
+        return condition(predicted, expected, context.observation)
+
+    def _predict(self, function: NoisyFunction, belief: Gaussian) -> Prediction:
+        raise NotImplementedError
 
     def _join(self, link: Report, moment: tuple[Any, ...]) -> Prediction:
-        transition, _ = factors(self.model, as_step(*moment), Structure())
+        transition = Transition(self.model, as_step(*moment), Structure())
         return self._predict(transition, Gaussian(link["mean"], link["root"]))
 
 
@@ -77,8 +78,8 @@ class EKF(_KalmanFilter):
     def jacobian_entries(self) -> Entries:
         return tuple(range(self.model.state_size))
 
-    def _predict(self, factor: Factor, belief: Gaussian) -> Prediction:
-        return factor.linearize(belief.mean).predict(belief.root)
+    def _predict(self, function: NoisyFunction, belief: Gaussian) -> Prediction:
+        return function.linearize(belief.mean).predict(belief.root)
 
     def _update(self, predicted: Gaussian, context: Context) -> tuple[Gaussian, Evidence]:
         filtered, evidence = super()._update(predicted, context)
@@ -132,14 +133,17 @@ class UKF(_KalmanFilter):
     def _reach(self) -> float:
         return self.alpha * math.sqrt(self.model.state_size + self.kappa)
 
-    def _predict(self, factor: Factor, belief: Gaussian) -> Prediction:
-        def function(points: Tensor) -> Tensor:
-            return factor.mean(la.arrange(points[:, 0]))[:, None]
+    def _predict(self, function: NoisyFunction, belief: Gaussian) -> Prediction:
+        def at(points: Tensor) -> Tensor:
+            return function.mean(la.arrange(points[:, 0]))[:, None]
 
-        transition, excess = function if factor.is_transition else None, self.beta - self.alpha**2
+        transition, excess = (
+            at if isinstance(function, Transition) else None,
+            self.beta - self.alpha**2,
+        )
         spread = angular_spread(belief, self.model.state_angles, transition)
-        passed = unscented(function, belief, factor.angles, self._reach, excess, spread)
-        return passed._replace(noise=la.block([[passed.noise, factor.noise(belief.mean)]]))
+        passed = unscented(at, belief, function.angles, self._reach, excess, spread)
+        return passed._replace(noise=la.block([[passed.noise, function.noise(belief.mean)]]))
 
     def _update(self, predicted: Gaussian, context: Context) -> tuple[Gaussian, Evidence]:
         filtered, evidence = super()._update(predicted, context)

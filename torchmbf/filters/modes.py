@@ -1,95 +1,66 @@
-"""A Gaussian filter as one mode of an IMM, which needs its update and its move apart."""
+"""A Gaussian filter as one mode of an IMM."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchmbf import linalg as la
 from torchmbf.execution import failures
-from torchmbf.filters.context import Context, checked_step
-from torchmbf.filters.driver import Filter
-from torchmbf.filters.kalman import EKF
+from torchmbf.execution.context import Context
+from torchmbf.execution.replay import gaussian_halves
+from torchmbf.filters.base import Filter
 from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import Gaussian
-from torchmbf.models.factors import Factor, Standstill
 from torchmbf.models.noise import prior_root
 from torchmbf.models.step import convert
 from torchmbf.models.structure import Structure
 
 
 class Mode(NamedTuple):
-    """A filter, and the factor on the standard deviations of its model's process noise.
+    """A filter, and the factor on the standard deviations of its model's process noise."""
 
-    `recurse` updates and moves at once. So a filter of the user's takes that step twice: without
-    a move for the estimate, and without a measurement for the prediction.
-    """
-
-    filter: Any
+    filter: Filter
     noise_level: float
 
     def start(self, prior: Gaussian, draws: Draws) -> Gaussian:
         """The filter's first belief."""
         return self.filter.start(prior, draws)
 
-    def update(self, predicted: Gaussian, context: Context) -> tuple[Gaussian, Tensor]:
+    def measure(self, predicted: Gaussian, context: Context) -> tuple[Gaussian, Tensor]:
         """The filtered belief, and the measurement's log-likelihood `[B]`."""
-        context = self._own(context)
-        if self._is_built_in:
-            filtered, fit = self.filter._update(predicted, context)  # noqa: SLF001
-            return filtered.compact(), fit.log_density[:, 0]
-        still = context._replace(transition=Standstill(*context.transition), keep=("cov",))
-        name = type(self.filter).__name__
-        _, report = checked_step(name, self.filter.recurse(predicted, still), still)
-        if "cov" not in report:
-            raise ValueError(f"{name}.recurse must report 'cov' to serve as a mode of an IMM")
-        root = la.cholesky(report["cov"][:, None])
-        return Gaussian(report["mean"][:, None], root), report["log_likelihood"]
+        filtered, report = gaussian_halves(self.filter).measure(predicted, self._own(context))
+        if not isinstance(filtered, Gaussian):
+            raise TypeError(
+                f"{type(self.filter).__name__}.measure must return a Gaussian to serve as a mode "
+                f"of an IMM; got a {type(filtered).__name__}"
+            )
+        return filtered.compact(), report["log_likelihood"]
 
-    def move(self, belief: Gaussian, context: Context) -> Gaussian:
+    def advance(self, filtered: Gaussian, context: Context) -> Gaussian:
         """The belief about the next state."""
-        context = self._own(context)
-        if self._is_built_in:
-            return self.filter._predict(context.transition, belief).compact()  # noqa: SLF001
-        nothing = torch.zeros_like(context.observation.value)
-        unmeasured = context._replace(
-            measurement=context.measurement._replace(seen=nothing),
-            observation=context.observation._replace(value=nothing, seen=nothing),
-            keep=(),
-        )
-        return self.filter.recurse(belief, unmeasured)[0]
+        return gaussian_halves(self.filter).advance(filtered, self._own(context))
 
     def expect(self, predicted: Gaussian, context: Context) -> tuple[Gaussian, Gaussian]:
         """The expected measurement without its noise, and that noise."""
         context = self._own(context)
-        mean, root = self.filter._expected(predicted, context)  # noqa: SLF001
+        mean, root = self.filter.measurement_moments(predicted, context)
         noise = context.measurement.noise(predicted.mean)
         signal = root[..., : -noise.shape[-1]]
         return Gaussian(mean, signal), Gaussian(torch.zeros_like(mean), noise)
 
-    @property
-    def _is_built_in(self) -> bool:
-        return type(self.filter).recurse is EKF.recurse
-
     def _own(self, context: Context) -> Context:
-        """The step with this mode's model."""
-        own = {"model": self.filter.model, "structure": self.filter.structure or Structure()}
-        transition, measurement = (factor._replace(**own) for factor in context[:2])
-        if self.noise_level != 1 and not isinstance(transition, Standstill):
+        """The step with this mode's model, and with no optional results."""
+        model, structure = self.filter.model, self.filter.structure or Structure()
+        level = None
+        if self.noise_level != 1:
             level = context.observation.value.new_full((1, 1, 1), self.noise_level)
-            transition = _Scaled(*transition._replace(scale=level))
-        return context._replace(transition=transition, measurement=measurement)
-
-
-class _Scaled(Factor):
-    """A transition whose noise is multiplied by its `scale`."""
-
-    __slots__ = ()
-
-    def noise(self, x: Tensor) -> Tensor:
-        assert self.scale is not None
-        return super().noise(x) * self.scale[..., None]
+        return context._replace(
+            transition=replace(context.transition, model=model, structure=structure, scale=level),
+            measurement=replace(context.measurement, model=model, structure=structure),
+            keep=(),
+        )
 
 
 def check_filters(filters: Sequence[Filter]) -> list[Filter]:

@@ -2,17 +2,18 @@
 
 from torch import Tensor
 
+from torchmbf.execution.context import Context
 from torchmbf.execution.history import Report
 from torchmbf.execution.inputs import require_count
-from torchmbf.filters.context import Context
-from torchmbf.filters.driver import Filter
+from torchmbf.filters.base import Filter
 from torchmbf.linalg import Entries
 from torchmbf.messages import particles as rules
 from torchmbf.messages.angles import wrap
 from torchmbf.messages.gaussian import evidence
 from torchmbf.messages.outliers import OutlierRule
-from torchmbf.messages.resampling import Resampler
-from torchmbf.models.factors import Fit
+from torchmbf.messages.particles import Particles, Weighed
+from torchmbf.messages.resampling import Resampled, Resampler, resample
+from torchmbf.models.measurement import Fit
 from torchmbf.models.model import Model
 
 
@@ -34,6 +35,10 @@ class ParticleFilter(Filter):
     @property
     def num_points(self) -> int:
         return self.num_particles
+
+    def _resample(self, filtered: Weighed, context: Context) -> Resampled:
+        cloud, angles = Particles(filtered.values, filtered.log_weights), self.model.state_angles
+        return resample(self.resampler, cloud, filtered.weights, context.draws, angles)
 
 
 def check_resampler(resampler: Resampler | None) -> Resampler:
@@ -62,7 +67,7 @@ def describe_cloud(
     return report | {"mean": wrap(mean[:, 0], angles), "cov": cov[:, 0]}
 
 
-def describe_innovation(fit: Fit, log_weights: Tensor, context: Context) -> Report:
+def describe_nis(fit: Fit, log_weights: Tensor, context: Context) -> Report:
     """The NIS, if kept, from the moments of the measurement that the particles expect."""
     if "nis" not in context.keep or fit.expected is None:
         return {}

@@ -1,24 +1,30 @@
 """The Rao-Blackwellised particle filter."""
 
-from typing import NamedTuple
+from dataclasses import replace
+from typing import NamedTuple, TypeVar
 
 from torch import Tensor
 
 from torchmbf import linalg as la
+from torchmbf.execution.context import Context
 from torchmbf.execution.history import Report
 from torchmbf.filters.backward_simulation import ParticleSmoother
-from torchmbf.filters.context import Context
-from torchmbf.filters.expectations import expected_by_particles
-from torchmbf.filters.particle import describe_cloud, describe_innovation
+from torchmbf.filters.particle import describe_cloud, describe_nis
 from torchmbf.linalg import Entries
 from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import Gaussian, Prediction, condition, decouple, sample_part
 from torchmbf.messages.outliers import OutlierRule
-from torchmbf.messages.particles import Particles, equally_weighted, project, weigh
-from torchmbf.messages.resampling import Resampler, resample
-from torchmbf.models.factors import Factor, Fit, measure
+from torchmbf.messages.particles import Particles, Weighed, equally_weighted, project, weigh
+from torchmbf.messages.resampling import Resampler
+from torchmbf.models.function import NoisyFunction
+from torchmbf.models.measurement import Fit
 from torchmbf.models.model import Model
 from torchmbf.models.structure import Structure
+from torchmbf.models.transition import Transition
+
+Function = TypeVar("Function", bound=NoisyFunction)
+# A `Bank` after an update.
+FilteredBank = tuple[Weighed, Tensor]
 
 
 class Bank(NamedTuple):
@@ -47,7 +53,6 @@ class RBPF(ParticleSmoother):
     uses_linear_entries = True
     needs_gaussian_noise = False
     packs_readings = True
-    _looks_ahead = False
 
     def __init__(
         self,
@@ -73,42 +78,42 @@ class RBPF(ParticleSmoother):
         values, root = sample_part(prior, self.model.nonlinear, self.num_particles, draws)
         return Bank(equally_weighted(values), root)
 
-    def recurse(self, predicted: Bank, context: Context) -> tuple[Bank, Report]:
-        if not self.share_covariance:
-            transition, measurement = (f._replace(structure=Structure()) for f in context[:2])
-            context = context._replace(transition=transition, measurement=measurement)
+    def measure(self, predicted: Bank, context: Context) -> tuple[FilteredBank, Report]:
         linear, angles = self.model.linear, self.model.state_angles
         (values, root), fit = self._update_linear(predicted, context)
         updated = Particles(values, predicted.particles.log_weights)
         filtered, weights, log_likelihood = weigh(updated, fit.log_likelihood)
-        chosen = resample(self.resampler, filtered, weights, context.draws, angles)
-
-        move, log_valid = self._linear_move(
-            context.transition, chosen.particles.values, chosen.inherit(root)
-        )
-        joint = move.marginal()
-        moved, next_root = sample_part(
-            joint, self.model.nonlinear, self.num_particles, context.draws
-        )
-        following = Bank(Particles(moved, chosen.particles.log_weights + log_valid), next_root)
 
         linear_root = la.embed_rows(root, linear, self.model.state_size) if linear else None
         report = describe_cloud(values, weights, angles, context.keep, linear_root)
-        report |= describe_innovation(fit, predicted.particles.log_weights, context)
+        report |= describe_nis(fit, predicted.particles.log_weights, context)
         if "link" in context.keep and linear:
             # The first step may share a covariance that the later ones do not.
-            lower = la.triangularize(root).expand(-1, next_root.shape[1], -1, -1)
+            lower = la.triangularize(root).expand(-1, self.num_particles, -1, -1)
             report["link/root"] = la.embed_rows(lower, linear, self.model.state_size)
-        return following, report | {"log_likelihood": log_likelihood}
+        return (Weighed(*filtered, weights), root), report | {"log_likelihood": log_likelihood}
 
-    def _move(self, transition: Factor, cloud: Gaussian) -> tuple[Prediction, Tensor]:
+    def advance(self, filtered: FilteredBank, context: Context) -> Bank:
+        (cloud, root), transition = filtered, self._unless_shared(context.transition)
+        chosen = self._resample(cloud, context)
+        values, log_weights = chosen.particles
+        move, log_valid = self._linear_move(transition, values, chosen.inherit(root))
+        drawn = self.model.nonlinear
+        moved, root = sample_part(move.marginal(), drawn, self.num_particles, context.draws)
+        return Bank(Particles(moved, log_weights + log_valid), root)
+
+    def _unless_shared(self, function: Function) -> Function:
+        """The function without its known structure, if each particle is to have a covariance."""
+        return function if self.share_covariance else replace(function, structure=Structure())
+
+    def _move(self, transition: Transition, cloud: Gaussian) -> tuple[Prediction, Tensor]:
         if not self.model.linear:
             return super()._move(transition, cloud)
         root = la.take_rows(cloud.root, self.model.linear)
         return self._linear_move(transition, cloud.mean, root)
 
     def _linear_move(
-        self, transition: Factor, values: Tensor, root: Tensor
+        self, transition: Transition, values: Tensor, root: Tensor
     ) -> tuple[Prediction, Tensor]:
         """The move of particles whose linear entries have this `root`."""
         move, log_valid = transition.given_particles(values, self.model.linear)
@@ -116,26 +121,26 @@ class RBPF(ParticleSmoother):
             move = move._replace(noise=decouple(move.noise, self.model.linear))
         return move.predict(root), log_valid
 
-    def _moments(self, predicted: Bank, context: Context) -> Gaussian:
+    def state_moments(self, predicted: Bank, context: Context) -> Gaussian:
         model, cloud = self.model, predicted.particles
         if not model.linear:
-            return super()._moments(cloud, context)
+            return super().state_moments(cloud, context)
         root = la.embed_rows(predicted.root, model.linear, model.state_size)
         return project(Gaussian(cloud.values, root), cloud.weights, model.state_angles)
 
-    def _expected(self, predicted: Bank, context: Context) -> Gaussian:
+    def measurement_moments(self, predicted: Bank, context: Context) -> Gaussian:
         cloud, root = predicted
-        return expected_by_particles(cloud, context, self.model.linear, root)
+        return context.measurement.moments(cloud, self.model.linear, root)
 
     def _update_linear(
         self, predicted: Bank, context: Context
     ) -> tuple[tuple[Tensor, Tensor], Fit]:
         """Each particle's Kalman update, and how well the particle predicted the measurement."""
         model, values = self.model, predicted.particles.values
-        if not (model.has_gaussian_noise and model.linear):
-            fit = measure(context.measurement, values, context.observation)
-            return (values, predicted.root), fit
-        affine, log_valid = context.measurement.given_particles(values, model.linear)
+        measurement = self._unless_shared(context.measurement)
+        if not (measurement.is_gaussian and model.linear):
+            return (values, predicted.root), measurement.fit(values, context.observation)
+        affine, log_valid = measurement.given_particles(values, model.linear)
         prior = Gaussian(la.take(values, model.linear), predicted.root)
         expected = affine.predict(prior.root)
         posterior, evidence = condition(prior, expected, context.observation)

@@ -6,12 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchmbf.execution import sequences
 from torchmbf.execution.batches import hold_last, select_runs
 from torchmbf.execution.history import Report
 from torchmbf.execution.inputs import Inputs
 from torchmbf.execution.keys import Keys
-from torchmbf.filters.driver import Filter
-from torchmbf.filters.results import describe
+from torchmbf.execution.reports import describe
+from torchmbf.filters.base import Filter
 from torchmbf.messages.angles import wrap
 from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import Gaussian, Prediction, sample, sample_earlier, smooth
@@ -33,7 +34,8 @@ class GaussianSmoother(Filter):
     def _smooth(
         self, inputs: Inputs, keys: Keys, keep: tuple[str, ...], num_paths: int | None
     ) -> Report:
-        history = self._loop(inputs, keys, (*(k for k in keep if k != "particles"), "link"))
+        kept = (*(k for k in keep if k != "particles"), "link")
+        history = sequences.scan(self, partial(self._step, keep=kept), inputs, keys)
         names = [name for name in history if name.startswith("link/")]
         links = {name.removeprefix("link/"): history.pop(name) for name in names}
         links["mean"] = history["mean"]
@@ -55,7 +57,7 @@ class GaussianSmoother(Filter):
         given = (linked, streams if num_paths else None, *links.values(), *inputs.timeline)
         backward = tuple(None if values is None else values[:, :-1].flip(1) for values in given)
         step = partial(self._step_back, keep=keep, names=tuple(links))
-        size = self._size(inputs)._replace(points=num_paths or self.num_points)
+        size = sequences.size_of(self, inputs)._replace(points=num_paths or self.num_points)
         smoothed = self._engine.scan(step, (last, paths if num_paths else ()), backward, size)
         for name, values in smoothed.items():
             history[name] = torch.cat([values.flip(1), history[name][:, -1:]], 1)

@@ -28,6 +28,14 @@ class Particles(NamedTuple):
         return self.log_weights.softmax(-1)
 
 
+class Weighed(NamedTuple):
+    """`Particles` after an update, with the normalised `weights` that it has computed."""
+
+    values: Tensor
+    log_weights: Tensor
+    weights: Tensor
+
+
 def equally_weighted(values: Tensor) -> Particles:
     """Particles that all have the same weight."""
     return Particles(values, values.new_full(values.shape[:2], -math.log(values.shape[1])))

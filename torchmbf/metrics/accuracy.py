@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmbf.filters.results import Result
+from torchmbf.execution.results import Result
 from torchmbf.messages.angles import wrap
 from torchmbf.metrics.precision import in_float64
 from torchmbf.models.arguments import checked_entries

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchmbf.filters.results import Result
+from torchmbf.execution.results import Result
 from torchmbf.messages.angles import among, wrap
 from torchmbf.metrics.accuracy import average, errors
 from torchmbf.metrics.precision import in_float64

@@ -23,10 +23,12 @@ from torchmbf.execution.failures import warn
 from torchmbf.execution.inputs import check_prior_cov
 from torchmbf.models.contract import check_contract
 from torchmbf.models.covariates import add_covariates, convert_covariates
-from torchmbf.models.factors import Factor, factors
+from torchmbf.models.function import NoisyFunction
+from torchmbf.models.measurement import Measurement
 from torchmbf.models.model import Model
 from torchmbf.models.step import Step, convert, make_timeline, refuse, require_shape
 from torchmbf.models.structure import Structure
+from torchmbf.models.transition import Transition
 
 
 @torch.no_grad()
@@ -84,7 +86,9 @@ def cramer_rao_bound(
 
     bounds = []
     for index, step in enumerate(timeline.steps()):
-        transition, measurement = factors(model, step, Structure())
+        transition, measurement = (
+            kind(model, step, Structure()) for kind in (Transition, Measurement)
+        )
         x = states[:, index, None]
         if present is None:
             root = _through(measurement, x, root, index)[0]
@@ -111,7 +115,7 @@ def _prior_root(model: Model, initial_cov: Any, runs: int) -> Tensor:
     return torch.linalg.cholesky(torch.linalg.inv(information))
 
 
-def _whitened_runs(factor: Factor, x: Tensor, present: Tensor, index: int) -> Tensor:
+def _whitened_runs(factor: NoisyFunction, x: Tensor, present: Tensor, index: int) -> Tensor:
     """Each run's Jacobian `[B, P, D]` of its present readings, whitened by its own noise."""
     absent = ~present[:, None, :, None]
     jacobians = factor.jacobian(x).masked_fill(absent, 0).double()
@@ -127,14 +131,15 @@ def _advance(
     model: Model, root: Tensor, inputs: tuple[Any, ...]
 ) -> tuple[Tensor, dict[str, Tensor]]:
     x, index, *fields, _ = inputs
-    transition, measurement = factors(model, Step(index[0, 0, 0], *fields), Structure())
+    step = Step(index[0, 0, 0], *fields)
+    transition, measurement = (kind(model, step, Structure()) for kind in (Transition, Measurement))
     root, first = _through(measurement, x, root)
     following, second = _through(transition, x, root)
     return following, {"bound": la.gram(root)[:, 0], "unusual": (first | second)[None]}
 
 
 def _through(
-    factor: Factor, x: Tensor, root: Tensor, index: int | None = None
+    factor: NoisyFunction, x: Tensor, root: Tensor, index: int | None = None
 ) -> tuple[Tensor, Tensor]:
     """The root past a factor at the states `x`, and whether this step is unusual.
 
@@ -148,7 +153,7 @@ def _through(
     if index is not None and unequal:
         raise ValueError("the Cramér-Rao bound needs noise that is the same in all runs and states")
     lower = la.triangularize(noise[None, :1]).double()
-    mean = jacobians.mean(0) if factor.is_transition else torch.zeros_like(jacobians[0])
+    mean = jacobians.mean(0) if isinstance(factor, Transition) else torch.zeros_like(jacobians[0])
     slopes = jacobians - mean
     whitened = la.solve(lower, la.identity(lower.shape[-1], lower))[0, 0] @ slopes
 
@@ -162,7 +167,7 @@ def _through(
         ]
 
     root = _informed(root, whitened)
-    if factor.is_transition:
+    if isinstance(factor, Transition):
         root = _triangular(mean @ root, lower)
     return root, infinite | unequal | exact
 

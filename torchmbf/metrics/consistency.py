@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchmbf import linalg as la
-from torchmbf.filters.results import Result
+from torchmbf.execution.results import Result
 from torchmbf.metrics.accuracy import counted_steps, errors
 from torchmbf.metrics.intervals import require_level
 from torchmbf.metrics.precision import in_float64, summing_device

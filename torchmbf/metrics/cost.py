@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from torchmbf.filters.driver import Filter
+from torchmbf.filters.base import Filter
 from torchmbf.filters.kalman import EKF
 from torchmbf.filters.rbpf import RBPF
 from torchmbf.networks.paper import DBF, MPF, SDBF

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchmbf.execution.inputs import require_count
-from torchmbf.filters.results import Result
+from torchmbf.execution.results import Result
 from torchmbf.metrics.accuracy import counted_steps
 from torchmbf.metrics.consistency import nis
 from torchmbf.metrics.precision import in_float64

@@ -1,17 +1,6 @@
 """The built-in state-space models, and functions for writing your own."""
 
-import sys
-
-from torchmbf.models.builtin import (
-    agent,
-    linear_gaussian,
-    mixed_growth,
-    motion,
-    rss,
-    sensor_network,
-    terrain,
-    volatility,
-)
+from torchmbf import _compat
 from torchmbf.models.builtin.acoustic import AcousticTargets
 from torchmbf.models.builtin.agent import DampedAgent
 from torchmbf.models.builtin.fleet import Fleet
@@ -46,6 +35,4 @@ __all__ = [
     "integrate_noise",
 ]
 
-# Pickles and configs name these modules by their released paths, such as `torchmbf.models.agent`.
-_MOVED = (agent, linear_gaussian, mixed_growth, motion, rss, sensor_network, terrain, volatility)
-sys.modules.update({module.__name__.replace(".builtin.", "."): module for module in _MOVED})
+__getattr__ = _compat.moved_names(__name__)

@@ -16,11 +16,13 @@ from torchmbf.linalg import Entries
 from torchmbf.models.calling import call
 from torchmbf.models.dependence import CallWatch
 from torchmbf.models.equations import overrides
-from torchmbf.models.factors import Factor, factors
+from torchmbf.models.function import NoisyFunction
+from torchmbf.models.measurement import measurement_at
 from torchmbf.models.model import Model
 from torchmbf.models.noise import prior_root
 from torchmbf.models.step import SHAPES, CallError, Step
 from torchmbf.models.structure import Structure
+from torchmbf.models.transition import Transition
 
 Function = Callable[[Tensor], Tensor]
 
@@ -28,6 +30,7 @@ Function = Callable[[Tensor], Tensor]
 _SECANTS = (1.0, -1.0, 0.27, -0.27)
 _WORDS_OF_SHAPE = ("size", "shape", "dimension")
 _JACOBIANS = {"transition": "transition_jacobian", "observe": "observation_jacobian"}
+_NOISES = {"transition": "process_noise", "observe": "observation_noise"}
 
 
 @torch.no_grad()
@@ -54,8 +57,7 @@ def check_contract(
     centre = mean[:, None].expand_as(points)
 
     doubts = []
-    both = factors(model, step, Structure())
-    for name, function in _methods(model, *both):
+    for name, function in _methods(model, step):
         found = _batch_statistics(model, name, function, centre)
         if found and differentiated and _is_derived(model, name):
             raise ValueError(found)
@@ -63,8 +65,8 @@ def check_contract(
         found = found or _impurity(model, name, function, points, others)
         doubts += [found] if found else []
     if differentiated and not doubts:
-        for factor in both if model.has_gaussian_noise else both[:1]:
-            doubts += _check_jacobian(factor, points[:, :1], scale, differentiated)
+        for name, equation in _equations(model, step).items():
+            doubts += _check_jacobian(name, equation, points[:, :1], scale, differentiated)
     return doubts
 
 
@@ -72,7 +74,7 @@ def check_contract(
 def fits_any_batch(model: Model, step: Step) -> bool:
     """Whether the model takes this step of one run, as it cannot with a parameter for each run."""
     try:
-        for _, function in _methods(model, *factors(model, step, Structure())):
+        for _, function in _methods(model, step):
             if len(function(model.initial_mean[None, None])) != 1:
                 return False
     except Exception:  # A true fault is raised again when the whole batch is tried.
@@ -80,18 +82,21 @@ def fits_any_batch(model: Model, step: Step) -> bool:
     return True
 
 
-def _methods(
-    model: Model, transition: Factor, measurement: Factor
-) -> Iterator[tuple[str, Function]]:
-    yield "transition", transition.mean
-    if overrides(model, "process_noise"):
-        yield "process_noise", transition.noise
-    if not model.has_gaussian_noise:
-        yield "likelihood", partial(_log_density, model, measurement.step)
-        return
-    yield "observe", measurement.mean
-    if overrides(model, "observation_noise"):
-        yield "observation_noise", measurement.noise
+def _equations(model: Model, step: Step) -> dict[str, NoisyFunction]:
+    """Those with additive noise, by the names of their methods."""
+    equations: dict[str, NoisyFunction] = {"transition": Transition(model, step, Structure())}
+    measurement = measurement_at(model, step, Structure())
+    return equations | {"observe": measurement} if measurement.is_gaussian else equations
+
+
+def _methods(model: Model, step: Step) -> Iterator[tuple[str, Function]]:
+    equations = _equations(model, step)
+    for name, equation in equations.items():
+        yield name, equation.mean
+        if overrides(model, _NOISES[name]):
+            yield _NOISES[name], equation.noise
+    if "observe" not in equations:
+        yield "likelihood", partial(_log_density, model, step)
 
 
 def _log_density(model: Model, step: Step, x: Tensor) -> Tensor:
@@ -180,20 +185,23 @@ def _in_training(model: nn.Module, kind: str) -> str | None:
     return None
 
 
-def _check_jacobian(factor: Factor, x: Tensor, scale: Tensor, entries: Entries) -> list[str]:
+def _check_jacobian(
+    name: str, equation: NoisyFunction, x: Tensor, scale: Tensor, entries: Entries
+) -> list[str]:
     """Compare the Jacobian at `x` `[B, 1, D]` with differences, where those can be trusted."""
-    model = factor.model
-    name = "transition" if factor.is_transition else "observe"
+    model = equation.model
     method, closed = _JACOBIANS[name], not _is_derived(model, name)
     advice = f"write {name} in differentiable torch operations, override {method}, or use UKF"
     try:
-        estimate, margin = _differences(factor, x, scale)
-        jacobian, used_numpy = factor.jacobian(x) if closed else None, False
+        estimate, margin = _differences(equation, x, scale)
+        jacobian, used_numpy = equation.jacobian(x) if closed else None, False
     except Exception:  # The first step raises it again, unless it is only at these points.
         return []
     try:
         if not closed:
-            jacobian, used_numpy = _by_autograd(factor, x)
+            jacobian, used_numpy = _by_autograd(
+                getattr(model, name), x, equation.step, estimate.shape[-2]
+            )
     except (RuntimeError, ValueError, TypeError, IndexError) as error:
         if "nference" in str(error):  # Tensors made in inference mode take no gradients.
             return []
@@ -222,15 +230,14 @@ def _check_jacobian(factor: Factor, x: Tensor, scale: Tensor, entries: Entries) 
     ]
 
 
-def _by_autograd(factor: Factor, x: Tensor) -> tuple[Tensor | None, bool]:
+def _by_autograd(
+    method: Callable[..., Tensor], x: Tensor, step: Step, outputs: int
+) -> tuple[Tensor | None, bool]:
     """The derived Jacobian, if `x` reaches the result at all; and whether NumPy was used."""
-    model = factor.model
-    method = model.transition if factor.is_transition else model.observe
-    outputs = model.state_size if factor.is_transition else model.observation_size
     with torch.inference_mode(False), torch.enable_grad():
         copies = x.expand(outputs, *x.shape).clone().requires_grad_()
         with CallWatch("numpy", "__array__") as watch:
-            value = call(method, copies, factor.step)
+            value = call(method, copies, step)
         if not value.requires_grad:
             return None, watch.found
         total = value.expand(*copies.shape[:-1], outputs).diagonal(dim1=0, dim2=-1).sum()
@@ -239,13 +246,13 @@ def _by_autograd(factor: Factor, x: Tensor) -> tuple[Tensor | None, bool]:
     return None if rows is None else rows.movedim(0, -2), watch.found
 
 
-def _differences(factor: Factor, x: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
+def _differences(equation: NoisyFunction, x: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
     """Central differences `[B, 1, outputs, D]`, and how far from them the true Jacobian may lie."""
     eps = torch.finfo(x.dtype).eps
     scale = scale.expand(len(x), -1)[:, None]
     lengths = (eps ** (1 / 3) * scale.clamp(max=1)).maximum(256 * eps * x.abs())
     moves = torch.cat([lengths[:, 0].diag_embed() * multiple for multiple in _SECANTS], 1)
-    values = factor.mean(torch.cat([x, x + moves], 1))
+    values = equation.mean(torch.cat([x, x + moves], 1))
     taken = ((x + moves) - x).sum(-1, keepdim=True)
     secants = ((values[:, 1:] - values[:, :1]) / taken).unflatten(1, (len(_SECANTS), -1)).mT
     estimate = secants[:, :2].mean(1, keepdim=True)

@@ -3,7 +3,6 @@
 With `compact`, one that the model holds as a diagonal comes as that, `[B or 1, 1, rows]`.
 """
 
-import torch
 from torch import Tensor
 
 from torchmbf import linalg as la
@@ -11,7 +10,6 @@ from torchmbf.models.calling import call
 from torchmbf.models.constants import constant
 from torchmbf.models.covariance import check_covariance
 from torchmbf.models.equations import Equations, overrides, scaled
-from torchmbf.models.packing import Packing
 from torchmbf.models.parameters import batched_root, compact_root
 from torchmbf.models.step import Step, batched
 
@@ -29,27 +27,22 @@ def process_root(model: Equations, x: Tensor, step: Step, compact: bool = False)
     return la.cholesky(batched("process_noise", cov, x, size, size))
 
 
-def observation_root(
-    model: Equations, x: Tensor, step: Step, compact: bool = False, packing: Packing | None = None
-) -> Tensor:
-    """That of the measurement noise, for the runs of `x` and the slots of a `packing`."""
-    if not overrides(model, "observation_noise"):
-        root = _root(model, "observation_cov", compact)
-        root = scaled(model, "observation_noise_scale", root, step)
-        return root if packing is None else packing.take(root)
+def observation_root(model: Equations, x: Tensor, step: Step, compact: bool = False) -> Tensor:
+    """That of the measurement noise, for the runs of `x`."""
+    if overrides(model, "observation_noise"):
+        return la.cholesky(observation_cov(model, x, step))
+    return scaled(model, "observation_noise_scale", _root(model, "observation_cov", compact), step)
+
+
+def observation_cov(model: Equations, x: Tensor, step: Step) -> Tensor:
+    """What the model's own `observation_noise` returns, with both batch axes."""
     cov, size = call(model.observation_noise, step), model.observation_size
-    cov = batched("observation_noise", cov, x, size, size)
-    if packing is not None:
-        cov = packing.take(packing.take(cov), 3)
-        pairs = packing.filled[..., None] & packing.filled[..., None, :]
-        cov = torch.where(pairs, cov, la.identity(cov.shape[-1], cov))
-    return la.cholesky(cov)
+    return batched("observation_noise", cov, x, size, size)
 
 
-def observation_diagonal(model: Equations, step: Step, packing: Packing | None) -> Tensor:
-    """The diagonal of that, for a model whose measurement noise is known to be independent."""
-    std = scaled(model, "observation_noise_scale", _observation_diagonal(model), step)
-    return std if packing is None else packing.take(std)
+def observation_diagonal(model: Equations, step: Step) -> Tensor:
+    """The root's diagonal, for a model whose measurement noise is known to be independent."""
+    return scaled(model, "observation_noise_scale", _observation_diagonal(model), step)
 
 
 def check_noise(model: Equations, x: Tensor, step: Step) -> None:

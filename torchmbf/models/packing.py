@@ -1,42 +1,71 @@
 """A measurement with few of its entries present, moved into a fixed number of slots."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from torchmbf import linalg as la
 from torchmbf.linalg import Entries
+from torchmbf.models import derivatives
+from torchmbf.models.calling import call
 from torchmbf.models.constants import constant
+from torchmbf.models.equations import overrides
+from torchmbf.models.measurement import Measurement, nudge
+from torchmbf.models.noise import observation_cov, observation_root
 
 
-class Packing(NamedTuple):
-    """Where each run's readings lie among `W` slots. Angles have slots of their own, the last.
+@dataclass(eq=False, kw_only=True)
+class PackedMeasurement(Measurement):
+    """To a filter, a measurement with `W` outputs. Angles have slots of their own, the last.
 
     Attributes:
         entries: The measurement entry in each slot, `[B, 1, W]`; any entry if it is empty.
         filled: Which slots hold a reading, `[B, 1, W]`.
         slots: The slot of each entry, `[B, 1, P]`; any slot if it is missing.
         present: Which entries hold a reading, `[B, 1, P]`.
-        angles: The slots for angles.
+        angle_slots: The slots for angles.
     """
 
     entries: Tensor
     filled: Tensor
     slots: Tensor
     present: Tensor
-    angles: Entries
+    angle_slots: Entries
 
-    def take(self, values: Tensor, axis: int = 2) -> Tensor:
-        """From `P` entries to `W` slots, along an axis of `[B, N, ...]`."""
-        return _gather(values, self.entries, axis)
+    @property
+    def angles(self) -> Entries:
+        return self.angle_slots
 
-    def restore(self, values: Tensor, missing: Tensor | float, axis: int = 2) -> Tensor:
-        """From slots back to entries, with `missing` for those that hold no reading."""
+    def jacobian(self, x: Tensor) -> Tensor:
+        model = self.model
+        if overrides(model, "observation_jacobian"):
+            return self.from_entries(super().jacobian(x))
+        return derivatives.jacobian(
+            lambda points: call(model.observe, points, self.step),
+            x,
+            model.observation_size,
+            self.entries,
+        )
+
+    def noise(self, x: Tensor) -> Tensor:
+        if self.structure.diagonal_noise:
+            return self.compact_noise(x).diag_embed()
+        if not overrides(self.model, "observation_noise"):
+            return self._scaled(self.from_entries(observation_root(self.model, x, self.step)))
+        cov = self.from_entries(observation_cov(self.model, x, self.step))
+        pairs = self.filled[..., None] & self.filled[..., None, :]
+        cov = _gather(cov, self.entries, 3)
+        return self._scaled(la.cholesky(torch.where(pairs, cov, la.identity(cov.shape[-1], cov))))
+
+    def from_entries(self, values: Tensor) -> Tensor:
+        return _gather(values, self.entries, 2)
+
+    def to_entries(self, values: Tensor, absent: Tensor | float, axis: int = 2) -> Tensor:
         present = _along(self.present, axis, values.dim())
-        return torch.where(present, _gather(values, self.slots, axis), missing)
+        return torch.where(present, _gather(values, self.slots, axis), absent)
 
     def in_order(self, values: Tensor) -> Tensor:
-        """Reorder the slots of `[B, 1, W, ...]`, so that angles are back among the others."""
         width = self.entries.shape[-1]
         if len(self.angles) in (0, width):
             return values
@@ -45,12 +74,17 @@ class Packing(NamedTuple):
         ranks = (keys[..., None] > keys[..., None, :]).sum(-1)
         return _gather(values, ((slots[:, None] == ranks[..., None, :]) * slots).sum(-1), 2)
 
+    def _nudged(self, x: Tensor) -> Tensor:
+        return x + nudge(x)
 
-def pack(present: Tensor, angles: Entries, width: int) -> Packing:
-    """Give `width` slots to the angles among the readings `[B, 1, P]`, and as many to the others.
+
+def pack(whole: Measurement, width: int) -> PackedMeasurement:
+    """Give `width` slots to the angles among the readings that are seen, and as many to the others.
 
     The caller must know that they suffice.
     """
+    assert whole.seen is not None
+    present, angles = whole.seen != 0, whole.angles
     size, device = present.shape[-1], present.device
     entries, filled, slots, start = [], [], torch.zeros_like(present, dtype=torch.int64), 0
     for members, count in kinds(angles, size, device):
@@ -60,8 +94,18 @@ def pack(present: Tensor, angles: Entries, width: int) -> Packing:
         entries.append(torch.searchsorted(ranks.contiguous(), wanted).clamp(max=size - 1))
         filled.append(wanted <= ranks[..., -1:])
         slots, start = torch.where(own, ranks + (start - 1), slots), start + min(width, count)
-    last = tuple(range(start - min(width, len(angles)), start))
-    return Packing(torch.cat(entries, -1), torch.cat(filled, -1), slots, present, last)
+    used = torch.cat(filled, -1)
+    return PackedMeasurement(
+        whole.model,
+        whole.step,
+        whole.structure,
+        seen=used.to(whole.seen.dtype),
+        entries=torch.cat(entries, -1),
+        filled=used,
+        slots=slots,
+        present=present,
+        angle_slots=tuple(range(start - min(width, len(angles)), start)),
+    )
 
 
 @constant

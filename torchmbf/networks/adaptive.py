@@ -2,9 +2,9 @@
 
 from typing import Any
 
+from torchmbf.execution.context import Context
 from torchmbf.execution.history import Report
 from torchmbf.execution.inputs import require_count
-from torchmbf.filters.context import Context
 from torchmbf.filters.particle import ParticleFilter
 from torchmbf.filters.rbpf import Bank
 from torchmbf.filters.rts import GaussianSmoother
@@ -91,10 +91,10 @@ class AdaptiveDBF(ParticleFilter, GaussianSmoother):
     def _join(self, link: Report, moment: tuple[Any, ...]) -> Prediction:
         return Prediction(link["next"], link["response"], link["noise"])
 
-    def _moments(self, predicted: Belief, context: Context) -> Gaussian:
+    def state_moments(self, predicted: Belief, context: Context) -> Gaussian:
         return self._rules.moments(self._upgraded(predicted))
 
-    def _expected(self, predicted: Belief, context: Context) -> Gaussian:
+    def measurement_moments(self, predicted: Belief, context: Context) -> Gaussian:
         return self._rules.expected(self._upgraded(predicted), context)
 
 

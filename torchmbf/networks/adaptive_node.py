@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchmbf.execution.context import Context
 from torchmbf.execution.history import Report
 from torchmbf.execution.inputs import require_count
-from torchmbf.filters.context import Context
 from torchmbf.filters.particle import check_resampler
 from torchmbf.messages.angles import among
 from torchmbf.messages.draws import Draws

@@ -5,11 +5,11 @@ from torchmbf.execution.history import Report
 from torchmbf.messages import particles as rules
 from torchmbf.messages.angles import unwrap_unless_normal, wrap
 from torchmbf.messages.particles import Particles
-from torchmbf.models.factors import Factor
+from torchmbf.models.transition import Transition
 from torchmbf.networks.blending import Blending, Posterior
 
 
-def describe_link(blending: Blending, posterior: Posterior, transition: Factor) -> Report:
+def describe_link(blending: Blending, posterior: Posterior, transition: Transition) -> Report:
     """The filtered state as `mean + root·u`, and the next as `next + response·u + noise·v`.
 
     This regresses the next state on the present one over the whole mixture. So unlike a Jacobian at

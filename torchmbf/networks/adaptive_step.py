@@ -8,9 +8,9 @@ from torch import Tensor
 
 from torchmbf import kernels
 from torchmbf import linalg as la
+from torchmbf.execution.context import Context
 from torchmbf.execution.history import Report
 from torchmbf.execution.inputs import require_count
-from torchmbf.filters.context import Context
 from torchmbf.filters.particle import describe_cloud
 from torchmbf.filters.rbpf import Bank
 from torchmbf.linalg import Entries
@@ -177,7 +177,7 @@ class AdaptiveStep(NamedTuple):
 
 def _remember(now: Tensor, earlier: Tensor, context: Context) -> Tensor:
     """The values `now` for the entries that are measured, and the `earlier` ones for the others."""
-    seen, packing = context.observation.seen, context.measurement.packing
-    if seen is not None and packing is not None:
-        now, seen = packing.restore(now, 0), packing.restore(seen, 0)
-    return now if seen is None else torch.where(seen == 0, earlier, now)
+    if context.observation.seen is None:
+        return now
+    now, seen = (context.measurement.to_entries(x, 0) for x in (now, context.observation.seen))
+    return torch.where(seen == 0, earlier, now)

@@ -26,8 +26,8 @@ from torchmbf.messages.gaussian import (
 from torchmbf.messages.particles import Particles
 from torchmbf.messages.unscented import angular_spread, unscented
 from torchmbf.models.devices import has_float64
+from torchmbf.models.function import Linearizable
 from torchmbf.models.model import Model
-from torchmbf.networks.partial import AnyFactor
 
 # Each pair is the range over which a reason to use particles goes from none to full.
 _MEASUREMENT_NONLINEARITY = (0.1, 0.5)  # mean squared linearisation error, over the noise
@@ -125,7 +125,7 @@ class Blending(NamedTuple):
         kernel = self.triangular(rules.pool(posterior.root, weights))
         return Posterior(means, kernel, log_likelihood, angle[:, 0].sin().square())
 
-    def views(self, predicted: Bank, measurement: AnyFactor, draws: Draws) -> Views:
+    def views(self, predicted: Bank, measurement: Linearizable, draws: Draws) -> Views:
         """The prediction as one Gaussian and as particles, and the error of linearising there."""
         log_weights, weights = predicted.particles.log_weights, predicted.particles.weights
         # Once unwrapped around a common centre, angles can be treated as plain numbers.
@@ -164,7 +164,7 @@ class Blending(NamedTuple):
         views: Views,
         nonlinearity: Tensor,
         seen: Tensor | None,
-        transition: AnyFactor,
+        transition: Linearizable,
         draws: Draws,
         transition_weight: Tensor | float = 1.0,
     ) -> tuple[Tensor, Tensor]:
@@ -202,7 +202,7 @@ class Blending(NamedTuple):
         needed = 1 - (1 - by_measurement) * (1 - by_transition)
         return needed * (least + (most - least) * survive), survive
 
-    def move(self, chosen: Particles, kernel: Tensor, transition: AnyFactor) -> Move:
+    def move(self, chosen: Particles, kernel: Tensor, transition: Linearizable) -> Move:
         """Move each component's mean exactly, and the kernel as it moves around a few of them."""
         exact, log_valid = transition.given_particles(chosen.values, self.free)
         size = len(self.drawn)
@@ -251,7 +251,7 @@ def blend(views: Views, angle: Tensor) -> tuple[Gaussian, Prediction]:
     return belief, expected
 
 
-def _secants(factor: AnyFactor, anchors: Tensor, root: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _secants(factor: Linearizable, anchors: Tensor, root: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Pass a kernel through the factor by sigma points around each anchor, and average.
 
     Returns the shift of the mean, the response to the root's columns, and the root of the rest.
@@ -277,7 +277,7 @@ def _secants(factor: AnyFactor, anchors: Tensor, root: Tensor) -> tuple[Tensor, 
 
 
 def _linearization_error(
-    factor: AnyFactor, belief: Gaussian, draws: Draws
+    factor: Linearizable, belief: Gaussian, draws: Draws
 ) -> tuple[Affine, Gaussian]:
     """The linearisation at the mean, and the mean and covariance of its error over the belief."""
     affine = factor.linearize(belief.mean)

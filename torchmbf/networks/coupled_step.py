@@ -12,10 +12,10 @@ import torch
 from torch import Tensor, nn
 
 from torchmbf import linalg as la
+from torchmbf.execution.context import Context
 from torchmbf.execution.history import Report
-from torchmbf.filters.context import Context
+from torchmbf.execution.reports import describe
 from torchmbf.filters.rbpf import Bank
-from torchmbf.filters.results import describe
 from torchmbf.linalg import Entries
 from torchmbf.messages import particles as rules
 from torchmbf.messages.angles import unwrap_unless_normal, wrap

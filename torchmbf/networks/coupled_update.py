@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchmbf import kernels
 from torchmbf import linalg as la
-from torchmbf.filters.context import Context
+from torchmbf.execution.context import Context
 from torchmbf.filters.rbpf import Bank
 from torchmbf.messages import particles as rules
 from torchmbf.messages.gaussian import (

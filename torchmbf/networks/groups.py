@@ -17,9 +17,9 @@ from torchmbf import linalg as la
 from torchmbf.linalg import Entries
 from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import Affine
+from torchmbf.models.function import Linearizable
 from torchmbf.models.structure import Structure
 from torchmbf.networks.blending import Blending, Message
-from torchmbf.networks.partial import AnyFactor
 
 
 class Group(NamedTuple):
@@ -156,14 +156,14 @@ class BlockFactor(NamedTuple):
         affine: Each block's part of the linearisation there.
     """
 
-    factor: AnyFactor
+    factor: Linearizable
     pattern: Pattern
     centre: Tensor
     affine: Affine
 
     @classmethod
     def at(
-        cls, factor: AnyFactor, pattern: Pattern, centre: Tensor, joint: Affine
+        cls, factor: Linearizable, pattern: Pattern, centre: Tensor, joint: Affine
     ) -> "BlockFactor":
         """The blocks' view of a factor whose linearisation at `centre` is `joint`."""
         group, runs = pattern.group, len(centre)

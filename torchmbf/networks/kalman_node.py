@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchmbf import linalg as la
 from torchmbf.execution.history import Report
-from torchmbf.filters.results import describe
+from torchmbf.execution.reports import describe
 from torchmbf.messages.angles import among, wrap
 from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import (
@@ -17,7 +17,7 @@ from torchmbf.messages.gaussian import (
     independent,
     multiply,
 )
-from torchmbf.models.factors import Factor
+from torchmbf.models.function import NoisyFunction
 from torchmbf.models.model import Model
 from torchmbf.networks.recursion import (
     Messages,
@@ -112,7 +112,7 @@ class KalmanRules(NodeRules):
         return describe(belief._replace(mean=wrap(belief.mean, self.angles)), keep)
 
     def _linearize(
-        self, factor: Factor, belief: Gaussian, recursion: Recursion
+        self, factor: NoisyFunction, belief: Gaussian, recursion: Recursion
     ) -> tuple[Affine, Tensor | None]:
         """The factor linearised in this node's entries, and the root of what the others add."""
         means = [(self.entries, belief.mean)]

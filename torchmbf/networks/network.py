@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from torchmbf import linalg as la
+from torchmbf.execution.context import Context
 from torchmbf.execution.history import Report
-from torchmbf.filters.context import Context
-from torchmbf.filters.driver import Filter
+from torchmbf.filters.base import Filter
 from torchmbf.linalg import Entries
 from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import Gaussian, independent
@@ -126,33 +126,34 @@ class Network(Filter):
         return tuple([node.start(prior, draws) for node in self._parts()[0].values()])
 
     def recurse(self, predicted: tuple[Any, ...], context: Context) -> tuple[Any, Report]:
-        nodes, exchanges = self._parts()
-        recursion = Recursion(nodes, exchanges, predicted, context)
+        recursion = Recursion(*self._parts(), predicted, context)
         self.schedule(recursion)
-
-        reports, following = {}, []
         for name, messages in recursion.messages.items():
             if messages.following is None or messages.filtered is None:
                 raise ValueError(f"the schedule must end by advancing every node, but not {name!r}")
-            following.append(messages.following)
-            reports[name] = nodes[name].describe(messages, context.keep)
+        following = tuple([messages.following for messages in recursion.messages.values()])
+        return following, self._describe(recursion)
+
+    def _describe(self, recursion: Recursion) -> Report:
+        keep = recursion.context.keep
+        reports = {n: recursion.rules[n].describe(m, keep) for n, m in recursion.messages.items()}
         report = recursion.messages[self._lead].evidence | self._combine(reports, recursion)
         for name in recursion.particle_nodes if recursion.kalman_nodes else ():
             # A singular innovation covariance, which shows as +∞, must show whichever node met it.
             singular = recursion.messages[name].evidence["log_likelihood"] == torch.inf
             report["log_likelihood"] = report["log_likelihood"].masked_fill(singular, torch.inf)
-        if "nodes" in context.keep:
+        if "nodes" in keep:
             report |= {f"{n}/{key}": value for n in reports for key, value in reports[n].items()}
-        return tuple(following), report
+        return report
 
-    def _moments(self, predicted: tuple[Any, ...], context: Context) -> Gaussian:
+    def state_moments(self, predicted: tuple[Any, ...], context: Context) -> Gaussian:
         recursion = Recursion(*self._parts(), predicted, context)
         means = [(entries, marginal(recursion, n, entries).mean) for n, entries in self._owners]
         joint = independent([marginal(recursion, *owner) for owner in self._cov_owners])
         order = positions(tuple(range(self.model.state_size)), supplied(self._cov_owners))
         return Gaussian(la.merge(means), la.take_rows(joint.root, order))
 
-    def _expected(self, predicted: tuple[Any, ...], context: Context) -> Gaussian:
+    def measurement_moments(self, predicted: tuple[Any, ...], context: Context) -> Gaussian:
         recursion = Recursion(*self._parts(), predicted, context)
         return recursion.rules[self._lead].expected(recursion.messages[self._lead], recursion)
 

@@ -2,20 +2,47 @@
 
 from collections.abc import Sequence
 
+from torchmbf.execution import failures, probing
+from torchmbf.execution.context import Context
+from torchmbf.execution.history import Report
 from torchmbf.execution.inputs import require_count, require_model
 from torchmbf.linalg import Entries
 from torchmbf.messages.outliers import OutlierRule
+from torchmbf.messages.particles import Particles
 from torchmbf.messages.resampling import Resampler
 from torchmbf.models.model import Model
+from torchmbf.models.step import Step
 from torchmbf.networks.exchanges import KalmanToParticles, ParticlesToKalman
 from torchmbf.networks.kalman_node import KalmanNode
 from torchmbf.networks.network import Network
 from torchmbf.networks.particle_node import ParticleNode
+from torchmbf.networks.recursion import Recursion
 from torchmbf.networks.schedules import DBFSchedule
 
 
-class _Dual(Network):
+class _PaperNetwork(Network):
+    """A network with a node named `particle`, whose blocks only the measurement weighs."""
+
+    _num_particles: int
+
+    @property
+    def num_particles(self) -> int:
+        """As given to the constructor."""
+        return self._num_particles
+
+    def _particle_blocks(self, model: Model) -> Sequence[Entries]:
+        raise NotImplementedError
+
+    def _find_structure(self, steps: list[Step]) -> None:
+        super()._find_structure(steps)
+        message = probing.unweighted(self.model, steps[0], self._particle_blocks(self.model))
+        failures.warn_once(self, "unweighted", message)
+
+
+class _Dual(_PaperNetwork):
     """A node named `kalman` and one named `particle`, joined both ways."""
+
+    has_comparable_likelihood = False
 
     def __init__(
         self,
@@ -30,10 +57,9 @@ class _Dual(Network):
         if not model.nonlinear:
             name = type(self).__name__
             raise ValueError(f"{name} needs a nonlinear entry, but all are in linear; use EKF")
-        self._weighed_alone = tuple(self._particle_blocks(model))
         nodes = {
             "kalman": self._kalman_node(model),
-            "particle": _particle_node(self._weighed_alone, num_particles, resampler),
+            "particle": _particle_node(self._particle_blocks(model), num_particles, resampler),
         }
         exchanges = [
             KalmanToParticles("kalman", "particle"),
@@ -41,11 +67,6 @@ class _Dual(Network):
         ]
         super().__init__(model, nodes, exchanges, DBFSchedule(iterations), outliers=outliers)
         self._num_particles, self._iterations = num_particles, iterations
-
-    @property
-    def num_particles(self) -> int:
-        """As given to the constructor."""
-        return self._num_particles
 
     @property
     def iterations(self) -> int:
@@ -99,7 +120,7 @@ class MBFA(_Dual):
         return [block for block in blocks if block]
 
 
-class MPF(Network):
+class MPF(_PaperNetwork):
     """Multiple particle filtering: one particle filter for each of the model's `blocks`.
 
     A block weighs each of its `M` particles by its mean likelihood over `M/3` joint draws from the
@@ -112,8 +133,6 @@ class MPF(Network):
         outliers: A `Gate`, `Huber` or `StudentT`, to distrust readings far from their prediction.
     """
 
-    _looks_ahead = False
-
     def __init__(
         self,
         model: Model,
@@ -122,16 +141,32 @@ class MPF(Network):
         resampler: Resampler | None = None,
         outliers: OutlierRule | None = None,
     ) -> None:
-        self._weighed_alone = blocks = tuple(model_blocks(model))
+        blocks = model_blocks(model)
         super().__init__(
             model, {"particle": _particle_node(blocks, num_particles, resampler)}, outliers=outliers
         )
         self._num_particles = num_particles
 
     @property
-    def num_particles(self) -> int:
-        """As given to the constructor."""
-        return self._num_particles
+    def _has_halves(self) -> bool:
+        # With no Kalman node to tell of the next move, the schedule does not look ahead.
+        return type(self).recurse is Network.recurse
+
+    def measure(self, predicted: tuple[Particles], context: Context) -> tuple[Particles, Report]:
+        recursion = Recursion(*self._parts(), predicted, context)
+        recursion.measure("particle")
+        recursion.refine("particle")
+        return recursion.messages["particle"].resampled, self._describe(recursion)
+
+    def advance(self, filtered: Particles, context: Context) -> tuple[Particles]:
+        recursion = Recursion(*self._parts(), [filtered], context)
+        messages = recursion.messages["particle"]
+        messages.resampled = filtered
+        recursion.rules["particle"].advance(messages, recursion)
+        return (messages.following,)
+
+    def _particle_blocks(self, model: Model) -> Sequence[Entries]:
+        return model_blocks(model)
 
 
 def model_blocks(model: Model) -> Sequence[Entries]:

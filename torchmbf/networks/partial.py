@@ -1,6 +1,6 @@
 """A model's factors as functions of some state entries, with the others held at their means."""
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,29 +9,10 @@ from torchmbf import linalg as la
 from torchmbf.linalg import Entries
 from torchmbf.messages.angles import among
 from torchmbf.messages.gaussian import Affine, Gaussian
-from torchmbf.models.factors import Factor
-from torchmbf.models.packing import Packing
+from torchmbf.models.function import NoisyFunction
+from torchmbf.models.measurement import Measurement
 from torchmbf.models.structure import Structure
-
-
-class AnyFactor(Protocol):
-    """What the adaptive rules ask of a `Factor`."""
-
-    @property
-    def angles(self) -> Entries: ...
-
-    @property
-    def structure(self) -> Structure: ...
-
-    def ignores(self, free: Entries) -> bool: ...
-
-    def mean(self, x: Tensor) -> Tensor: ...
-
-    def noise(self, x: Tensor) -> Tensor: ...
-
-    def linearize(self, x: Tensor) -> Affine: ...
-
-    def given_particles(self, x: Tensor, free: Entries = ()) -> tuple[Affine, Tensor]: ...
+from torchmbf.models.transition import Transition
 
 
 class PartialFactor(NamedTuple):
@@ -46,7 +27,7 @@ class PartialFactor(NamedTuple):
         nuisance: The root of the noise that their uncertainty adds.
     """
 
-    factor: Factor
+    factor: NoisyFunction
     entries: Entries
     order: Tensor
     places: Tensor
@@ -63,18 +44,14 @@ class PartialFactor(NamedTuple):
     @property
     def angles(self) -> Entries:
         angles = self.factor.angles
-        return among(angles, self.entries) if self.factor.is_transition else angles
-
-    @property
-    def packing(self) -> Packing | None:
-        return self.factor.packing
+        return among(angles, self.entries) if isinstance(self.factor, Transition) else angles
 
     @property
     def structure(self) -> Structure:
         return self.factor.structure if self.nuisance is None else Structure()
 
     def ignores(self, free: Entries) -> bool:
-        return not self.factor.is_transition and self.factor.ignores(self._in_state(free))
+        return self.factor.ignores(self._in_state(free))
 
     def mean(self, x: Tensor) -> Tensor:
         return self._rows(self.factor.mean(self._whole(x)))
@@ -92,6 +69,10 @@ class PartialFactor(NamedTuple):
         value, jacobian = self._rows(affine.value), self._rows(affine.jacobian)
         return Affine(value, jacobian, self._noise(affine.noise)), log_valid
 
+    def to_entries(self, values: Tensor, absent: Tensor | float) -> Tensor:
+        assert isinstance(self.factor, Measurement)
+        return self.factor.to_entries(values, absent)
+
     def _in_state(self, free: Entries) -> Entries:
         return tuple([self.entries[place] for place in free])
 
@@ -101,7 +82,7 @@ class PartialFactor(NamedTuple):
         return la.arrange(x.index_select(-1, self.places))
 
     def _rows(self, outputs: Tensor) -> Tensor:
-        if not self.factor.is_transition:
+        if not isinstance(self.factor, Transition):
             return outputs
         return la.arrange(outputs.index_select(2, self.order[: len(self.entries)]))
 

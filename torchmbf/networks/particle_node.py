@@ -10,8 +10,7 @@ from torch import Tensor
 from torchmbf import linalg as la
 from torchmbf.execution.history import Report
 from torchmbf.execution.inputs import require_count
-from torchmbf.filters.expectations import expected_by_particles
-from torchmbf.filters.particle import check_resampler, describe_cloud, describe_innovation
+from torchmbf.filters.particle import check_resampler, describe_cloud, describe_nis
 from torchmbf.linalg import Entries
 from torchmbf.messages import particles as rules
 from torchmbf.messages.angles import wrap
@@ -19,7 +18,6 @@ from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import Affine, Gaussian, independent, sample
 from torchmbf.messages.particles import Particles
 from torchmbf.messages.resampling import Resampler, resample
-from torchmbf.models import factors
 from torchmbf.models.model import Model
 from torchmbf.networks.blocks import Blocks
 from torchmbf.networks.likelihood_table import average_likelihood
@@ -121,7 +119,7 @@ class ParticleRules(NodeRules):
         cloud, nuisance = messages.predicted, self.nuisance(recursion)
         x, log_drawn = self.complete(cloud.values, nuisance, recursion)
         whole = Particles(x, cloud.log_weights + log_drawn)
-        return expected_by_particles(whole, recursion.context, self.free, _root(nuisance))
+        return recursion.context.measurement.moments(whole, self.free, _root(nuisance))
 
     def measure(self, messages: Messages, recursion: Recursion) -> None:
         context, cloud = recursion.context, current(messages)
@@ -130,10 +128,8 @@ class ParticleRules(NodeRules):
         tabled = self._blocks is not None or bool(self._drawn)
         if not tabled or "nis" in context.keep:
             x, log_drawn = self.complete(cloud.values, nuisance, recursion)
-            fit = factors.measure(
-                context.measurement, x, context.observation, self.free, _root(nuisance)
-            )
-            evidence = describe_innovation(fit, cloud.log_weights + log_drawn, context)
+            fit = context.measurement.fit(x, context.observation, self.free, _root(nuisance))
+            evidence = describe_nis(fit, cloud.log_weights + log_drawn, context)
         if not tabled:
             log_likelihood = fit.log_likelihood
         else:
@@ -261,7 +257,7 @@ class ParticleRules(NodeRules):
 
         def fit(x: Tensor) -> Tensor:
             given = (context.observation, self.free, _root(nuisance))
-            return factors.log_likelihood(context.measurement, x, *given)
+            return context.measurement.log_likelihood(x, *given)
 
         size = recursion.model.observation_size
         return average_likelihood(fit, size, self._owned, own, Particles(partners, log_drawn))

@@ -14,8 +14,8 @@ from torchmbf.filters.rbpf import Bank
 from torchmbf.messages import particles as rules
 from torchmbf.messages.gaussian import Gaussian, Observation
 from torchmbf.messages.particles import Particles
+from torchmbf.models.function import Linearizable
 from torchmbf.networks.blending import Blending, Posterior
-from torchmbf.networks.partial import AnyFactor
 
 SHARE = 0.25  # of the covariance that lies between the components
 LEAST_NONLINEARITY = 1.0  # the squared linearisation error, over the noise, that calls for pieces
@@ -39,7 +39,7 @@ def progressive_update(
     blending: Blending,
     prior: Bank,
     nonlinearity: Tensor,
-    measurement: AnyFactor,
+    measurement: Linearizable,
     observation: Observation,
     pieces: int,
 ) -> Posterior:
@@ -64,7 +64,7 @@ def progressive_update(
 def _condition_in_pieces(
     prior: Gaussian,
     nonlinearity: Tensor,
-    measurement: AnyFactor,
+    measurement: Linearizable,
     observation: Observation,
     pieces: int,
 ) -> tuple[Gaussian, Tensor]:

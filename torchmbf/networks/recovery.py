@@ -19,8 +19,8 @@ from torchmbf.messages.angles import wrap
 from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import Gaussian, Observation
 from torchmbf.messages.particles import Particles
+from torchmbf.models.function import Linearizable
 from torchmbf.networks.blending import Blending, Views
-from torchmbf.networks.partial import AnyFactor
 
 _RENEWAL = 0.02  # the share of the filter's belief that the fallback takes at each step
 _SETTLING = 50  # steps without a restart before it takes any
@@ -67,7 +67,7 @@ class Comparison(NamedTuple):
 
 @torch.no_grad()
 def compare(
-    watch: Watch, views: Views, measurement: AnyFactor, observation: Observation, draws: Draws
+    watch: Watch, views: Views, measurement: Linearizable, observation: Observation, draws: Draws
 ) -> Comparison:
     """Score both predictions of this measurement, as Gaussians and reading by reading."""
     noise = views.by_particles.noise.square().sum(-1)
@@ -94,7 +94,7 @@ def judge(watch: Watch, found: Comparison, counted: Tensor | None) -> tuple[Watc
 
 
 @torch.no_grad()
-def advance_watch(watch: Watch, belief: Gaussian, transition: AnyFactor) -> Watch:
+def advance_watch(watch: Watch, belief: Gaussian, transition: Linearizable) -> Watch:
     """Mix the filter's `belief` into the fallback, and move that to the next step."""
     mean, root = watch.fallback
     size, angles = mean.shape[-1], transition.angles
@@ -125,7 +125,7 @@ def restart(mixture: Bank, fallback: Gaussian, lost: Tensor) -> Bank:
 
 
 def _expect(
-    belief: Gaussian, measurement: AnyFactor, draws: Draws
+    belief: Gaussian, measurement: Linearizable, draws: Draws
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Each reading's mean and variance without noise, and its mean squared second difference."""
     offsets = la.matvec(belief.root, draws.normal(_PROBES, belief.root.shape[-1]))

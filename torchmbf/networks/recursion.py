@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
+from torchmbf.execution.context import Context
 from torchmbf.execution.history import Report
-from torchmbf.filters.context import Context
 from torchmbf.linalg import Entries, others
 from torchmbf.messages.angles import among
 from torchmbf.messages.draws import Draws

@@ -13,7 +13,7 @@ from torch.nn.utils import parametrize
 from torchmbf.data import DataError
 from torchmbf.data.atomic import write_atomically
 from torchmbf.data.errors import listed, quoted
-from torchmbf.filters.driver import Filter
+from torchmbf.filters.base import Filter
 from torchmbf.models.model import Model
 from torchmbf.training.filter_values import adopt_values, describe_values, stored_values
 from torchmbf.training.outlier_rules import adopt_rule, describe_rule, stored_rule

@@ -4,7 +4,7 @@ from typing import Any
 
 import torch
 
-from torchmbf.filters.driver import Filter
+from torchmbf.filters.base import Filter
 from torchmbf.filters.imm import IMM
 from torchmbf.models.model import Model
 from torchmbf.training.filter_values import learned_by_filter

@@ -10,7 +10,7 @@ import torch
 from torchmbf.data import Recordings
 from torchmbf.data.batch import Batch, as_batch, take_runs, to_device
 from torchmbf.execution.inputs import require_count
-from torchmbf.filters.results import Result
+from torchmbf.execution.results import Result
 from torchmbf.metrics.precision import summing_device
 from torchmbf.models.simulation import Simulation
 from torchmbf.training import defaults

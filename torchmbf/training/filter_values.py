@@ -7,7 +7,7 @@ from weakref import WeakSet
 from torch import Tensor
 
 from torchmbf.data import DataError
-from torchmbf.filters.driver import Filter
+from torchmbf.filters.base import Filter
 from torchmbf.filters.imm import IMM
 from torchmbf.training.values import read_values, write_values
 

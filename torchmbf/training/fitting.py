@@ -15,9 +15,9 @@ from torch.utils.data import DataLoader
 
 from torchmbf.data import DataError
 from torchmbf.data.errors import counted, listed
+from torchmbf.execution.failures import FilterWarning
 from torchmbf.execution.inputs import require_count
-from torchmbf.filters.driver import Filter
-from torchmbf.filters.failures import FilterWarning
+from torchmbf.filters.base import Filter
 from torchmbf.training import defaults, methods
 from torchmbf.training.assessment import (
     Assessment,

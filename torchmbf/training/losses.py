@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchmbf.data.batch import Batch, lengths_of
-from torchmbf.filters.results import Result
+from torchmbf.execution.results import Result
 from torchmbf.metrics.accuracy import errors
 from torchmbf.models.model import Model
 

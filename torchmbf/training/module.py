@@ -15,10 +15,10 @@ from torch.optim import Optimizer
 from torchmbf import kernels
 from torchmbf.data.batch import Batch, fields_of, filter_arguments
 from torchmbf.data.errors import DataError
+from torchmbf.execution.failures import FilterWarning
 from torchmbf.execution.inputs import require_count
-from torchmbf.filters.driver import Filter
-from torchmbf.filters.failures import FilterWarning
-from torchmbf.filters.results import Result
+from torchmbf.execution.results import Result
+from torchmbf.filters.base import Filter
 from torchmbf.metrics.precision import in_float64, require_type_on
 from torchmbf.training import defaults
 from torchmbf.training.checkpoints import describe, load_checkpoint, read_file, restore

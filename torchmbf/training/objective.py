@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchmbf.data.batch import Batch
-from torchmbf.filters.failures import FilterWarning
+from torchmbf.execution.failures import FilterWarning
 from torchmbf.metrics.precision import in_float64
 from torchmbf.training.curvature import Point
 from torchmbf.training.losses import Terms

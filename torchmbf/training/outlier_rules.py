@@ -8,8 +8,8 @@ import warnings
 from typing import Any, get_args
 
 from torchmbf.data import DataError
-from torchmbf.filters.driver import Filter
-from torchmbf.filters.screening import check_outliers
+from torchmbf.execution.screening import check_outliers
+from torchmbf.filters.base import Filter
 from torchmbf.messages.outliers import OutlierRule
 
 _RULES = {kind.__name__: kind for kind in get_args(OutlierRule)}

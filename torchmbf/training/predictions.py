@@ -6,7 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchmbf.filters.results import Belief, Result
+from torchmbf.execution.results import Belief, Result
 
 
 class Prediction(Result):

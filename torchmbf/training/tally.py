@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchmbf.data.batch import Batch
-from torchmbf.filters.results import Result
+from torchmbf.execution.results import Result
 from torchmbf.metrics.accuracy import errors, squared_distances
 from torchmbf.metrics.precision import in_float64
 from torchmbf.models.model import Model

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchmbf.data.batch import Batch, cut_windows, lengths_of, take_runs
 from torchmbf.execution.inputs import check_sequence
-from torchmbf.filters.results import Result
+from torchmbf.execution.results import Result
 from torchmbf.models.calling import call
 from torchmbf.models.model import Model
 

@@ -22,7 +22,7 @@ from torchmbf.app.cli.arguments import (
 from torchmbf.data.height_map import read_height_map
 from torchmbf.data.request import as_names
 from torchmbf.execution.inputs import require_count
-from torchmbf.filters.driver import Filter
+from torchmbf.filters.base import Filter
 from torchmbf.metrics.precision import require_type_on
 from torchmbf.models import GpsTracking, OdometryRobot, RssTracking
 from torchmbf.models.builtin.ground import OverGround

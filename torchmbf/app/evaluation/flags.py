@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from torchmbf import metrics
 from torchmbf.data.batch import Batch
 from torchmbf.data.errors import counted
-from torchmbf.filters.results import Result
+from torchmbf.execution.results import Result
 from torchmbf.metrics.accuracy import counted_steps
 
 _NAMED = 3  # runs in the warning

@@ -9,8 +9,8 @@ from torchmbf.app.evaluation import sizing
 from torchmbf.app.evaluation.runner import Runner
 from torchmbf.data.batch import Batch
 from torchmbf.data.errors import counted
-from torchmbf.filters.driver import Filter
-from torchmbf.filters.results import Result
+from torchmbf.execution.results import Result
+from torchmbf.filters.base import Filter
 from torchmbf.metrics.accuracy import counted_steps
 
 

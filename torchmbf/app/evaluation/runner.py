@@ -12,9 +12,9 @@ from torchmbf import kernels
 from torchmbf.app.evaluation import sizing
 from torchmbf.app.evaluation.draws import ChunkGenerator
 from torchmbf.data.batch import Batch, filter_arguments, join_runs, slice_batch, to_device
-from torchmbf.filters.driver import Filter
-from torchmbf.filters.failures import FilterWarning
-from torchmbf.filters.results import Result
+from torchmbf.execution.failures import FilterWarning
+from torchmbf.execution.results import Result
+from torchmbf.filters.base import Filter
 
 _WARM_UP_STEPS = 4
 _BAR = "{l_bar}{bar}| {n:.0f}/{total} runs [{elapsed}<{remaining}]"

@@ -11,7 +11,7 @@ from torchmbf.app.evaluation.flags import Flags
 from torchmbf.app.evaluation.outliers import count_readings
 from torchmbf.app.evaluation.tally import Tally
 from torchmbf.data.batch import Batch
-from torchmbf.filters.results import Result
+from torchmbf.execution.results import Result
 from torchmbf.metrics.accuracy import Selection, counted_steps, squared_distances
 from torchmbf.metrics.assignment import assigned_distances, has_alike_targets
 from torchmbf.metrics.consistency import covered

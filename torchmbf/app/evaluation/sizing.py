@@ -4,7 +4,7 @@ import torch
 
 from torchmbf.app.cli import terminal
 from torchmbf.data.memory import available_memory
-from torchmbf.filters.driver import Filter
+from torchmbf.filters.base import Filter
 from torchmbf.filters.enkf import EnKF
 from torchmbf.filters.rbpf import RBPF
 from torchmbf.models.equations import overrides

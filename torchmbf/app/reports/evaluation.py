@@ -18,7 +18,7 @@ from torchmbf.app.plots.units import rmse_units, with_unit
 from torchmbf.app.reports import board, metrics_file
 from torchmbf.data import DataError
 from torchmbf.data.errors import counted
-from torchmbf.filters.driver import Filter
+from torchmbf.filters.base import Filter
 from torchmbf.networks.network import Network
 
 if TYPE_CHECKING:

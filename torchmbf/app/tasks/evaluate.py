@@ -21,8 +21,8 @@ from torchmbf.app.reports import evaluation as report
 from torchmbf.data.batch import Batch, fields_of
 from torchmbf.data.memory import require_memory
 from torchmbf.execution.inputs import require_count
-from torchmbf.filters.driver import Filter
-from torchmbf.filters.results import Result
+from torchmbf.execution.results import Result
+from torchmbf.filters.base import Filter
 from torchmbf.metrics.accuracy import squared_distances
 from torchmbf.models import GpsTracking
 from torchmbf.models.model import Model

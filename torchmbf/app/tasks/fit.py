@@ -20,7 +20,7 @@ from torchmbf.data import Recordings
 from torchmbf.data.batch import Batch, fields_of, join_runs
 from torchmbf.data.errors import counted, listed
 from torchmbf.execution.inputs import require_count
-from torchmbf.filters.driver import Filter
+from torchmbf.filters.base import Filter
 from torchmbf.models.model import Model
 from torchmbf.training import defaults
 from torchmbf.training.choices import choose_learned, start_from

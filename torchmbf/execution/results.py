@@ -1,13 +1,13 @@
 """What filters return."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple
 
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
+from torchmbf import _compat
 from torchmbf.execution.history import Report
-from torchmbf.messages.gaussian import Gaussian
 
 
 class State(NamedTuple):
@@ -63,6 +63,7 @@ class Estimate(Belief):
             step, `[B]`. The whole state of `AdaptiveDBF` is one block.
         mode_probabilities: `[B, M]`, from an `IMM`: each mode's probability given the measurements.
         nodes: In a network, each node's own belief about its entries, if kept.
+        extras: What a filter of your own reports under other names, by those names.
     """
 
     log_likelihood: Tensor
@@ -78,6 +79,10 @@ class Estimate(Belief):
     observation_weights: Tensor | None = None
     std: Tensor | None = None
     mode_probabilities: Tensor | None = None
+    extras: dict[str, Tensor] = field(default_factory=dict)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(_compat.estimate_attributes(state))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -110,19 +115,16 @@ class Forecast:
     failed: Tensor
 
 
-def describe(belief: Gaussian, keep: tuple[str, ...]) -> Report:
-    """A run's Gaussian as a report."""
-    report = {"mean": belief.mean[:, 0]}
-    if "cov" in keep:
-        report["cov"] = belief.cov[:, 0]
-    return report
+_NAMED = frozenset(field.name for field in fields(Estimate))
 
 
-def fields(report: Report) -> dict[str, Any]:
+def as_fields(report: Report) -> dict[str, Any]:
     """A report as the arguments of an `Estimate`."""
-    own: dict[str, Any] = {}
+    own: dict[str, Any] = {"extras": {}}
     nodes: dict[str, dict[str, Tensor]] = {}
     for name, value in report.items():
         node, _, key = name.rpartition("/")
-        (nodes.setdefault(node, {}) if node else own)[key] = value
+        (nodes.setdefault(node, {}) if node else own if key in _NAMED else own["extras"])[key] = (
+            value
+        )
     return own | {"nodes": {name: Belief(**values) for name, values in nodes.items()}}

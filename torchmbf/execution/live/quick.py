@@ -3,6 +3,7 @@
 import math
 from array import array
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import fields
 from functools import cached_property
 from operator import attrgetter
 from typing import Any, NamedTuple
@@ -12,7 +13,7 @@ from torch.utils._pytree import tree_leaves, tree_structure
 
 from torchmbf.execution.history import Report
 from torchmbf.execution.inputs import JITTER
-from torchmbf.filters.results import Estimate, State, fields
+from torchmbf.execution.results import Estimate, State, as_fields
 from torchmbf.kernels.stepping import Stepper, form, is_like
 
 _NUMBERS = (float, int)
@@ -138,7 +139,7 @@ class Stream:
         tensors = (given.observation, given.control, given.covariates)
         self._forms = [None if x is None else form(x) for x in tensors]
         self._structure, self._names = tree_structure(results[0][:3]), ["failed", *results[1]]
-        self._has_nodes = any("/" in name for name in self._names)
+        self._is_nested = not {*self._names} <= {field.name for field in fields(Estimate)}
 
     def admit(self, state: State) -> State:
         """The same state, ready for the short way if it can take that."""
@@ -196,8 +197,8 @@ class Stream:
         # A frozen dataclass sets its fields one by one, which would take a tenth of the step.
         # Those that are left out have their defaults in the class.
         estimate, report = object.__new__(Estimate), zip(self._names, taken[1])  # noqa: B905
-        if self._has_nodes:
-            vars(estimate).update(fields(dict(report)))
+        if self._is_nested:
+            vars(estimate).update(as_fields(dict(report)))
         else:
-            vars(estimate).update(report, nodes={})
+            vars(estimate).update(report, nodes={}, extras={})
         return state, estimate

@@ -1,14 +1,15 @@
 """An outlier rule in front of any filter's update."""
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple, TypeGuard
 
 import torch
 from torch import Tensor
 
 from torchmbf import linalg as la
+from torchmbf.execution.context import Context
 from torchmbf.execution.history import Report
-from torchmbf.filters.context import Context
 from torchmbf.messages.gaussian import Gaussian
 from torchmbf.messages.outliers import Gate, OutlierRule, robust_log_density, weigh_readings
 from torchmbf.models.model import Model
@@ -67,19 +68,21 @@ def counts_rejections(rule: OutlierRule | None) -> TypeGuard[Gate]:
     return isinstance(rule, Gate) and rule.patience < math.inf
 
 
+def with_counts(rule: OutlierRule | None, belief: Any, mean: Tensor, readings: int) -> Any:
+    """A filter's first belief as it is carried under this rule, for the runs of `mean`."""
+    if not counts_rejections(rule):
+        return belief
+    return Gated(belief, mean.new_zeros(len(mean), 1, readings))
+
+
 def ungated(belief: Any) -> Any:
     """The filter's own belief."""
     return belief.belief if isinstance(belief, Gated) else belief
 
 
-def screen(
-    rule: OutlierRule, carried: Any, state: Tensor, expected: Gaussian, context: Context
-) -> Screening:
-    """Weigh each reading by its innovation under the `expected` measurement.
-
-    `state` is any state `[B, 1, D]`, for the shape of the noise.
-    """
-    observation, packing = context.observation, context.measurement.packing
+def screen(rule: OutlierRule, carried: Any, expected: Gaussian, context: Context) -> Screening:
+    """Weigh each reading by its innovation under the `expected` measurement."""
+    observation, measurement = context.observation, context.measurement
     seen = torch.ones_like(observation.value) if observation.seen is None else observation.seen
     variance = expected.root.square().sum(-1)
     std = variance.masked_fill(variance == 0, 1).sqrt()
@@ -89,28 +92,24 @@ def screen(
     innovation = innovation.minimum(limit).maximum(-limit)
 
     weights, rejections = weigh_readings(rule, innovation.abs() / std), None
-    noise_root = context.measurement.noise(state)
+    noise_root = measurement.noise(measurement.model.initial_mean.expand(len(seen), 1, -1))
     if counts_rejections(rule):
         counts = carried.rejections if isinstance(carried, Gated) else None
         if counts is None:
-            counts = seen.new_zeros(len(seen), 1, context.measurement.model.observation_size)
-        before = counts if packing is None else packing.take(counts)
+            counts = seen.new_zeros(len(seen), 1, measurement.model.observation_size)
+        before = measurement.from_entries(counts)
         signal = expected.root.detach()[..., : -noise_root.shape[-1]]
-        rejections = _count(weights, seen, before, signal)
-        if packing is not None:
-            rejections = packing.restore(rejections, counts)
+        rejections = measurement.to_entries(_count(weights, seen, before, signal), counts)
         # The slack is for fractions that are 1 but for rounding.
         weights = weights.masked_fill(before >= rule.patience * (1 - 1e-4), 1)
     weights = weights * usable
 
     noise = noise_root.square().sum(-1)
     scored = [innovation, expected.root, noise, weights, seen]
-    score = robust_log_density(
-        rule, *(scored if packing is None else map(packing.in_order, scored))
-    )
-    used, measurement = weights > 0, context.measurement
+    score = robust_log_density(rule, *map(measurement.in_order, scored))
+    used = weights > 0
     if not isinstance(rule, Gate):
-        measurement = measurement._replace(scale=weights.masked_fill(~used, 1).rsqrt())
+        measurement = replace(measurement, scale=weights.masked_fill(~used, 1).rsqrt())
     value = torch.where(used, observation.value, 0)
     observation = observation._replace(value=value, seen=used.to(seen.dtype))
     weighted = context._replace(measurement=measurement, observation=observation)

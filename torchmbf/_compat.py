@@ -1,0 +1,87 @@
+"""All that serves only earlier releases: where their names are now, and how their pickles differ.
+
+Programs, configs and pickles name a class by its module. Importing a module that has gone gives a
+stand-in, which looks each name up where it is now. This file imports nothing of the library.
+"""
+
+import sys
+from collections.abc import Callable
+from importlib import import_module
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+_MODELS = "agent linear_gaussian mixed_growth motion rss sensor_network terrain volatility"
+
+# Each module that has gone, and the one that now holds its names.
+MOVED_MODULES = {
+    **{f"models.{name}": f"models.builtin.{name}" for name in _MODELS.split()},
+    "filters.context": "execution.context",
+    "filters.driver": "filters.base",
+    "filters.failures": "execution.failures",
+    "filters.online": "execution.live.stepping",
+    "filters.results": "execution.results",
+    "filters.screening": "execution.screening",
+    "filters.streaming": "execution.live.quick",
+}
+# The names that have changed, or have gone to another module than the rest of theirs. A module that
+# still exists finds them by `__getattr__ = _compat.moved_names(__name__)`.
+MOVED_NAMES = {
+    "filters.driver._FirstState": "execution.live.stepping.FirstState",
+}
+
+_FILTER_ATTRIBUTES = {
+    "_structure": "structure",
+    "_random": "is_random",
+    "_needs_gaussian_noise": "needs_gaussian_noise",
+    "_needs_structure": "uses_linear_entries",
+}
+_GONE_FROM_FILTERS = ("_compiled", "_looks_ahead", "_weighed_alone")
+
+
+def filter_attributes(state: dict[str, Any]) -> dict[str, Any]:
+    """The attributes of a pickled filter, as they are held now."""
+    renamed = {} if "_engine" in state else _FILTER_ATTRIBUTES
+    return {renamed.get(k, k): value for k, value in state.items() if k not in _GONE_FROM_FILTERS}
+
+
+def estimate_attributes(state: dict[str, Any]) -> dict[str, Any]:
+    """The same of an `Estimate`."""
+    return {"extras": {}} | state
+
+
+def moved_names(module: str) -> Callable[[str], Any]:
+    """A `__getattr__` for this module, which finds the names and submodules that have left it."""
+    old = module.removeprefix("torchmbf.")
+
+    def find(name: str) -> Any:
+        if f"{old}.{name}" in MOVED_MODULES:
+            return import_module(f"{module}.{name}")
+        if f"{old}.{name}" in MOVED_NAMES:
+            home, _, name = MOVED_NAMES[f"{old}.{name}"].rpartition(".")
+        elif old in MOVED_MODULES and not name.startswith("__"):
+            home = MOVED_MODULES[old]
+        else:
+            raise AttributeError(f"module {module!r} has no attribute {name!r}")
+        return getattr(import_module(f"torchmbf.{home}"), name)
+
+    return find
+
+
+class _MovedModules:
+    """Finds and loads the stand-ins."""
+
+    def find_spec(self, name: str, path: Any, target: Any = None) -> ModuleSpec | None:
+        package, _, old = name.partition(".")
+        return ModuleSpec(name, self) if package == "torchmbf" and old in MOVED_MODULES else None  # type: ignore[arg-type]
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        return None
+
+    def exec_module(self, module: ModuleType) -> None:
+        vars(module)["__getattr__"] = moved_names(module.__name__)
+
+
+def install() -> None:
+    """Let the modules that have gone be imported."""
+    sys.meta_path.append(_MovedModules())

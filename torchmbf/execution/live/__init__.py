@@ -1,0 +1,1 @@
+"""The calls that take one measurement at a time."""

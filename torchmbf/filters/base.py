@@ -1,0 +1,513 @@
+"""The class that every filter derives from."""
+
+import os
+from collections.abc import Iterable
+from functools import partial
+from pathlib import Path
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from torchmbf import _compat
+from torchmbf.execution import failures, forecasting, probing, reports, sequences
+from torchmbf.execution.context import Context, Rule, make_context, with_fresh_draws
+from torchmbf.execution.engine import Engine
+from torchmbf.execution.history import Report
+from torchmbf.execution.inputs import (
+    Inputs,
+    check_keep,
+    check_sequence,
+    require_count,
+    require_model,
+    require_supported,
+)
+from torchmbf.execution.keys import Keys
+from torchmbf.execution.live import halves, stepping
+from torchmbf.execution.results import Estimate, Forecast, Result, State
+from torchmbf.execution.screening import check_outliers, screen, ungated
+from torchmbf.execution.settings import is_traced, own_settings
+from torchmbf.exporting.call import export
+from torchmbf.linalg import Entries
+from torchmbf.messages.angles import wrap
+from torchmbf.messages.draws import Draws
+from torchmbf.messages.gaussian import Gaussian
+from torchmbf.messages.outliers import OutlierRule
+from torchmbf.messages.particles import Particles, fit_gaussian
+from torchmbf.models.contract import check_contract
+from torchmbf.models.model import Model
+from torchmbf.models.step import Step
+from torchmbf.models.structure import Structure, probe
+
+KEPT = ("cov", "nodes")
+
+
+class Filter(nn.Module):
+    """A recursive Bayesian filter. It holds its model, and no beliefs.
+
+    To write one, subclass it and define `start`, `measure` and `advance`. They must be pure
+    functions of tensors, which neither read their values nor change `self`. A belief is any tuple
+    of tensors whose first axis is the run.
+
+    Attributes:
+        is_random: Whether it draws random numbers. If not, `generator` is left untouched.
+        needs_gaussian_noise: Whether to refuse a model with a `likelihood` of its own.
+        uses_linear_entries: Whether it relies on the model's `linear`, which is then checked.
+        packs_readings: Whether a step may be given only the readings that are present, in slots
+            that stand for other entries at each step. A class with a new update says so anew.
+        takes_diagonal_prior: Whether `start` takes a prior whose root is only a diagonal
+            `[1, 1, D]`, where the model holds no more.
+        has_comparable_likelihood: Whether `log_likelihood` counts each measurement once, so that
+            models and filters can be compared by it.
+        outliers: The outlier rule that it was given, if any.
+    """
+
+    is_random = True
+    needs_gaussian_noise = True
+    uses_linear_entries = False
+    packs_readings = False
+    takes_diagonal_prior = False
+    has_comparable_likelihood = True
+    outliers: OutlierRule | None = None
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if {"measure", "recurse"} & vars(cls).keys() and "packs_readings" not in vars(cls):
+            cls.packs_readings = False
+
+    def __init__(self, model: Model, *, outliers: OutlierRule | None = None) -> None:
+        super().__init__()
+        require_model(model)
+        if self.needs_gaussian_noise and not model.has_gaussian_noise:
+            raise ValueError(
+                f"{type(self).__name__} needs additive Gaussian measurement noise, but "
+                f"{type(model).__name__} has a likelihood of its own; use BootstrapPF, RBPF or MPF"
+            )
+        self.model = model
+        self.outliers = check_outliers(outliers, model)
+        self.structure: Structure | None = None
+        self._engine = Engine(type(self).__name__)
+        self._probe(None)
+
+    # What an author writes.
+
+    def start(self, prior: Gaussian, draws: Draws) -> Any:
+        """The belief about the first state, before its measurement."""
+        raise NotImplementedError(f"{type(self).__name__} must define start(prior, draws)")
+
+    def measure(self, predicted: Any, context: Context) -> tuple[Any, Report]:
+        """The measurement update. It may not use `context.transition`.
+
+        Returns:
+            The filtered belief, and this step's results. These must include `"mean"`, `[B, D]`,
+            and `"log_likelihood"`, `[B]`. Names that `Estimate` does not have go to its `extras`.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define measure(predicted, context)")
+
+    def advance(self, filtered: Any, context: Context) -> Any:
+        """The time update: the prediction of the next state, by `context.transition`."""
+        raise NotImplementedError(f"{type(self).__name__} must define advance(filtered, context)")
+
+    def recurse(self, predicted: Any, context: Context) -> tuple[Any, Report]:
+        """A whole step: the next prediction, and this step's results.
+
+        Override it in place of `measure` and `advance` if the update looks ahead at the move.
+        """
+        returned, name = self.measure(predicted, context), f"{type(self).__name__}.measure"
+        filtered, report = reports.require_pair(name, "the filtered belief", returned)
+        return self.advance(filtered, context), report
+
+    def state_moments(self, predicted: Any, context: Context) -> Gaussian:
+        """The mean and covariance of a prediction. It is given for `Gaussian` and `Particles`."""
+        if isinstance(predicted, Particles):
+            return fit_gaussian(predicted, self.model.state_angles)
+        if not isinstance(predicted, Gaussian):
+            raise TypeError(
+                f"outliers, predicted moments, innovations and forecasts need a belief that is a "
+                f"Gaussian or Particles, but that of {type(self).__name__} is a "
+                f"{type(predicted).__name__}; define state_moments(predicted, context)"
+            )
+        return predicted
+
+    def measurement_moments(self, predicted: Any, context: Context) -> Gaussian:
+        """The same of the measurement, with the model's noise in the last columns of the root."""
+        if isinstance(predicted, Particles):
+            return context.measurement.moments(predicted)
+        mean, root = self.state_moments(predicted, context)
+        return context.measurement.linearize(mean).predict(root).marginal()
+
+    @property
+    def num_points(self) -> int:
+        """At about how many points of each run a step evaluates the model."""
+        return 1
+
+    @property
+    def jacobian_entries(self) -> Entries:
+        """The state entries in which a step takes the model's Jacobians, which are then checked."""
+        return ()
+
+    @property
+    def keeps_cov(self) -> bool:
+        """Whether a call that does not say what to `keep` keeps the covariance."""
+        return True
+
+    def learn(self, *names: str) -> Self:
+        """Make values of the filter itself learnable. For the model's, call its own `learn`."""
+        if names:
+            raise ValueError(
+                f"{type(self).__name__} has no {names[0]!r} to learn; for a model's parameter, "
+                "call that model's learn"
+            )
+        return self
+
+    def learned(self) -> dict[str, Tensor]:
+        """The present learnable values, except for those of `self.model`."""
+        return {}
+
+    # Whole sequences.
+
+    def forward(
+        self,
+        observations: Tensor,
+        *,
+        times: Tensor | None = None,
+        controls: Tensor | None = None,
+        covariates: Tensor | None = None,
+        lengths: Tensor | None = None,
+        initial_mean: Tensor | None = None,
+        initial_cov: Tensor | None = None,
+        generator: torch.Generator | None = None,
+        keep: Iterable[str] = KEPT,
+        truncate: int | None = None,
+    ) -> Result:
+        """Filter whole sequences.
+
+        Args:
+            observations: `[B, T, P]`. NaN means not measured, entry by entry.
+            times: Measurement times, `[T]` or `[B, T]`, in order.
+            controls: `[B, T, U]`; `controls[:, k]` drives the move from step `k` to `k + 1`.
+            covariates: `[B, T, P, K]`: what comes with each reading, for `step.covariates`. It
+                may be NaN where the reading is missing.
+            lengths: Each run's number of steps, `[B]`. What lies beyond is ignored.
+            initial_mean: A prior mean for each run, `[B, D]`.
+            initial_cov: A prior covariance for each run, `[B, D, D]`.
+            generator: The source of randomness; by default torch's global one.
+            keep: Which of `"cov"`, `"nodes"`, `"particles"`, `"nis"`, `"predicted"` and
+                `"innovation"` to compute and keep.
+            truncate: Let gradients pass back only within windows of this many steps.
+        """
+        if truncate is not None and truncate < 1:
+            raise ValueError(f"truncate must be at least 1; got {truncate}")
+        inputs = check_sequence(
+            self.model,
+            observations,
+            times,
+            controls,
+            lengths,
+            initial_mean,
+            initial_cov,
+            covariates,
+        )
+        step = partial(self._step, keep=check_keep(self._kept(keep)))
+        scan = partial(sequences.scan, self, step, truncate=truncate)
+        keys = sequences.keys_of(self, inputs, generator)
+        return sequences.as_result(*sequences.run(self, scan, inputs, keys))
+
+    def smooth(
+        self,
+        observations: Tensor,
+        *,
+        times: Tensor | None = None,
+        controls: Tensor | None = None,
+        covariates: Tensor | None = None,
+        lengths: Tensor | None = None,
+        initial_mean: Tensor | None = None,
+        initial_cov: Tensor | None = None,
+        generator: torch.Generator | None = None,
+        keep: Iterable[str] = KEPT,
+        num_paths: int | None = None,
+    ) -> Result:
+        """Estimate each state from the whole sequence. It takes what the filter's call takes.
+
+        EKF, UKF and AdaptiveDBF use the Rauch-Tung-Striebel smoother. BootstrapPF, GuidedPF and
+        RBPF use backward simulation, by default of as many paths as they have particles.
+
+        With `num_paths`, so many whole paths are drawn from the posterior, and returned as
+        `particles`, `[B, T, num_paths, D]`.
+        """
+        if not self._can_smooth:
+            raise ValueError(
+                f"{type(self).__name__} cannot smooth; use AdaptiveDBF, EKF, UKF, RBPF, GuidedPF "
+                "or BootstrapPF, or only filter (in the command, smooth=false)"
+            )
+        if num_paths is not None:
+            num_paths = require_count("num_paths", num_paths)
+        inputs = check_sequence(
+            self.model,
+            observations,
+            times,
+            controls,
+            lengths,
+            initial_mean,
+            initial_cov,
+            covariates,
+        )
+        passes = partial(self._smooth, keep=check_keep(keep), num_paths=num_paths)
+        keys = sequences.keys_of(self, inputs, generator, twice=True, random=bool(num_paths))
+        return sequences.as_result(*sequences.run(self, passes, inputs, keys))
+
+    _can_smooth = False
+
+    def _smooth(
+        self, inputs: Inputs, keys: Keys, keep: tuple[str, ...], num_paths: int | None
+    ) -> Report:
+        raise NotImplementedError
+
+    def forecast(
+        self,
+        observations: Tensor,
+        steps: int,
+        *,
+        times: Tensor | None = None,
+        controls: Tensor | None = None,
+        covariates: Tensor | None = None,
+        lengths: Tensor | None = None,
+        initial_mean: Tensor | None = None,
+        initial_cov: Tensor | None = None,
+        generator: torch.Generator | None = None,
+    ) -> Forecast:
+        """Filter, and then predict the states and measurements of the next `steps` steps.
+
+        It takes what the filter's call takes, but `times`, `controls` and `covariates` have
+        `T + steps` rows. A reading whose covariates are NaN is forecast as NaN.
+        With `lengths`, each run's forecast begins after its own last measurement.
+        """
+        given = {"times": times, "controls": controls, "covariates": covariates}
+        prior = {"initial_mean": initial_mean, "initial_cov": initial_cov}
+        return forecasting.forecast(self, observations, steps, lengths, generator, given | prior)
+
+    # One measurement at a time.
+
+    def init(
+        self,
+        batch_size: int,
+        *,
+        initial_mean: Tensor | None = None,
+        initial_cov: Tensor | None = None,
+        generator: torch.Generator | None = None,
+    ) -> State:
+        """The state before the first measurement, for streaming with `step`."""
+        return stepping.init(self, batch_size, initial_mean, initial_cov, generator)
+
+    def step(
+        self,
+        state: State,
+        observation: Tensor,
+        *,
+        time: float | Tensor | None = None,
+        dt: float | Tensor | None = None,
+        control: Tensor | None = None,
+        covariates: Tensor | None = None,
+        generator: torch.Generator | None = None,
+        keep: Iterable[str] = KEPT,
+    ) -> tuple[State, Estimate]:
+        """Take in one measurement and move on to the next step.
+
+        The first step checks the model. After it nothing is read back from a GPU, so a failed run
+        is only marked, without a warning.
+
+        Args:
+            state: From `init` or the previous `step`.
+            observation: `[B, P]`.
+            time: This measurement's time, a number or `[B]`; by default the sum of earlier `dt`.
+            dt: The time until the next measurement, a number or `[B]`; by default the model's.
+            control: `[B, U]`, which drives the move to the next step.
+            covariates: `[B, P, K]`: what comes with each reading.
+            generator: The source of randomness; by default torch's global one.
+            keep: As for a whole sequence.
+        """
+        given = (observation, time, dt, control, self._kept(keep), covariates)
+        return stepping.step(self, state, given, generator)
+
+    def predict(
+        self,
+        state: State,
+        *,
+        dt: float | Tensor | None = None,
+        control: Tensor | None = None,
+        generator: torch.Generator | None = None,
+    ) -> State:
+        """Move on to the time of the next measurement.
+
+        Without an `update` since the last move, it counts as a step in which nothing was measured.
+
+        Args:
+            state: From `init`, `update`, `predict` or `step`.
+            dt: The time to move on by, a number or `[B]`; by default the model's.
+            control: `[B, U]`, which drives this move; by default the one given to `update`.
+            generator: The source of randomness, if there was no `update`.
+        """
+        return halves.predict(self, state, dt, control, generator)
+
+    def update(
+        self,
+        state: State,
+        observation: Tensor,
+        *,
+        time: float | Tensor | None = None,
+        control: Tensor | None = None,
+        covariates: Tensor | None = None,
+        generator: torch.Generator | None = None,
+        keep: Iterable[str] = KEPT,
+    ) -> tuple[State, Estimate]:
+        """Take in one measurement, and stay at its time.
+
+        Args:
+            state: From `init`, `predict` or `step`.
+            observation: `[B, P]`.
+            time: This measurement's time, a number or `[B]`; by default the sum of earlier `dt`.
+            control: `[B, U]`, the input from now on, if it is known. It matters only to a model
+                that reads it in `observe`, and to filters whose estimate looks at the next move.
+            covariates: `[B, P, K]`: what comes with each reading.
+            generator: The source of randomness; by default torch's global one.
+            keep: As for a whole sequence.
+        """
+        kept = self._kept(keep)
+        return halves.update(self, state, observation, time, control, covariates, generator, kept)
+
+    # Native code.
+
+    def compile(self, **options: Any) -> Self:  # type: ignore[override]
+        """Fuse every call into native code, however short, and `step` too.
+
+        What cannot be fused runs in torch, with a warning that says why. On an NVIDIA GPU a
+        sequence becomes one CUDA kernel. With `options`, on other GPUs, and for `step` on any GPU,
+        the step goes through `torch.compile` instead.
+        """
+        self._engine.force(options, self.model.initial_mean.device)
+        return self
+
+    @property
+    def is_compiled(self) -> bool:
+        """Whether `compile` has been called."""
+        return self._engine.forced
+
+    def export(
+        self,
+        folder: str | os.PathLike[str],
+        *,
+        name: str = "filter",
+        controls: int | None = None,
+        covariates: int | None = None,
+        keep: Iterable[str] = KEPT,
+    ) -> list[Path]:
+        """Write the filter, with its model's present values and type, as C99.
+
+        Args:
+            folder: Where to write. Only an earlier export that nobody has edited is replaced.
+            name: That of the header and the source, and the start of every name in them.
+            controls: Their number `U`; by default as many as the model cannot do without.
+            covariates: The same for the number `K` that come with each reading.
+            keep: What the estimate holds, as for a whole sequence; `"nodes"` is left out.
+
+        Returns:
+            The paths of the header, the source, and the example program `main.c`.
+
+        Raises:
+            ValueError: The step uses an operation that cannot be written as C, which is named.
+            FileExistsError: A file of someone else's is in the way.
+        """
+        return export(self, folder, name, controls, covariates, check_keep(self._kept(keep)))
+
+    # What all those calls are built on.
+
+    def _step(
+        self,
+        carried: Any,
+        inputs: tuple[Any, ...],
+        keep: tuple[str, ...],
+        complete: bool = False,
+        width: int | None = None,
+    ) -> tuple[Any, Report]:
+        """One step as a function of tensors alone, which any engine can run."""
+        context = make_context(self.model, self.structure, inputs, keep, complete, width)
+        return self._update_by(self.recurse, carried, context)
+
+    def _update_by(self, rule: Rule, carried: Any, context: Context) -> tuple[Any, Report]:
+        """`measure` or `recurse` behind the outlier rule, with the results that are derived."""
+        predicted, keep, angles = ungated(carried), context.keep, self.model.state_angles
+        if self.outliers is not None or "innovation" in keep:
+            expected = self.measurement_moments(predicted, with_fresh_draws(context))
+        screened = self.outliers and screen(self.outliers, carried, expected, context)
+        returned = rule(predicted, screened.context if screened else context)
+
+        method = f"{type(self).__name__}.{'measure' if self._has_halves else 'recurse'}"
+        belief, report = reports.require_pair(method, "the next prediction", returned)
+        report = reports.checked_report(method, report, context)
+        if screened:
+            belief, report = screened.conclude(belief, report)
+        report["mean"] = wrap(report["mean"], angles)
+        if "predicted" in keep:
+            moments = self.state_moments(predicted, context)
+            report |= reports.describe_moments("predicted", moments, angles)
+        if "innovation" in keep:
+            report |= reports.describe_innovation(expected, context.observation)
+        return belief, reports.in_entries(report, context.measurement)
+
+    @property
+    def _has_halves(self) -> bool:
+        """Whether a step is `measure` and then `advance`, so that they can be taken apart."""
+        return type(self).recurse is Filter.recurse
+
+    @property
+    def _rounding_gain(self) -> float:
+        """The factor by which a step magnifies the rounding of the state."""
+        return 1.0
+
+    def _kept(self, keep: Iterable[str]) -> Iterable[str]:
+        return ("nodes",) if keep is KEPT and not self.keeps_cov else keep
+
+    def _probe(self, inputs: Inputs | None) -> None:
+        """Check the model's contract on a call, or before any, and find out its structure."""
+        if inputs is None:
+            require_supported(self.model)
+        if self.model.initial_mean.is_meta:
+            self.structure = self.structure or Structure()
+        elif inputs is None:
+            self._probe_without_inputs()
+        else:
+            self._probe_on(inputs)
+
+    def _probe_on(self, inputs: Inputs) -> None:
+        with probing.unless_known(self, self.model, inputs) as (contract, structure):
+            if not (contract or structure):
+                return
+            steps, first, mean = probing.choose_steps(self.model, inputs)
+            if contract and not is_traced():
+                many = self.num_points > 1
+                for doubt in check_contract(self.model, first, mean, many, self.jacobian_entries):
+                    failures.warn_once(self, doubt.partition(":")[0], doubt)
+            self._find_structure(steps)
+
+    def _probe_without_inputs(self) -> None:
+        steps = probing.default_steps(self.model)
+        probing.forget(self)
+        with own_settings(self.model):
+            try:
+                self._find_structure(steps)
+            except (TypeError, AttributeError, IndexError, RuntimeError):
+                # The model may need controls, or a batch of one size. It is probed on its first
+                # real step, where a true fault is raised again.
+                self.structure = None
+            except ValueError:
+                probing.require_jacobians(self.model, steps[0])
+                raise
+
+    def _find_structure(self, steps: list[Step]) -> None:
+        found = probe(self.model, steps, self.uses_linear_entries)
+        if found != self.structure:
+            self.structure = found
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = _compat.filter_attributes(state)
+        super().__setstate__({"_engine": Engine(type(self).__name__)} | state)
