@@ -1,6 +1,7 @@
 """The names of the top-level package."""
 
 from torchmbf import messages, metrics, models, networks
+from torchmbf.adaptive.filters import AdaptiveDBF, AdaptiveMBF
 from torchmbf.execution.context import Context
 from torchmbf.execution.failures import FilterWarning
 from torchmbf.execution.results import Belief, Estimate, Forecast, Result, State
@@ -16,7 +17,6 @@ from torchmbf.messages.resampling import Resampler
 from torchmbf.models.model import Model
 from torchmbf.models.simulation import Simulation
 from torchmbf.models.step import Step
-from torchmbf.networks.adaptive import AdaptiveDBF, AdaptiveMBF
 from torchmbf.networks.network import Network
 from torchmbf.networks.paper import DBF, MBFA, MPF, SDBF
 from torchmbf.networks.schedules import DBFIteration

@@ -23,11 +23,28 @@ MOVED_MODULES = {
     "filters.results": "execution.results",
     "filters.screening": "execution.screening",
     "filters.streaming": "execution.live.quick",
+    "networks.adaptive": "adaptive.filters",
+    "networks.adaptive_node": "adaptive.node",
+    "networks.adaptive_step": "adaptive.step",
+    "networks.blending": "adaptive.blending",
+    "networks.blocks": "networks.nodes.blocks",
+    "networks.coupled_step": "adaptive.coupled.step",
+    "networks.groups": "adaptive.coupled.groups",
+    "networks.kalman_node": "networks.nodes.kalman",
+    "networks.layout": "adaptive.coupled.layout",
+    "networks.particle_node": "networks.nodes.particle",
+    "networks.recovery": "adaptive.recovery",
+    "networks.trust": "adaptive.coupled.scoring",
 }
 # The names that have changed, or have gone to another module than the rest of theirs. A module that
 # still exists finds them by `__getattr__ = _compat.moved_names(__name__)`.
 MOVED_NAMES = {
     "filters.driver._FirstState": "execution.live.stepping.FirstState",
+    "networks.AdaptiveNode": "adaptive.node.AdaptiveNode",
+    "networks.adaptive_step.Belief": "adaptive.step.MixtureBelief",
+    "networks.layout.Layout": "adaptive.coupled.layout.BlockLayout",
+    "networks.recovery.Watch": "adaptive.recovery.Monitor",
+    "networks.trust.Standing": "adaptive.coupled.scoring.TrackScore",
 }
 
 _FILTER_ATTRIBUTES = {
@@ -48,6 +65,20 @@ def filter_attributes(state: dict[str, Any]) -> dict[str, Any]:
 def estimate_attributes(state: dict[str, Any]) -> dict[str, Any]:
     """The same of an `Estimate`."""
     return {"extras": {}} | state
+
+
+def bind_nodes(network: Any, bind: Callable[[dict[str, Any], Any], Any]) -> None:
+    """Give rules to a network that version 0.1 pickled, in which the nodes held them."""
+    if not hasattr(network, "_rules"):
+        network._rules = bind(dict(network.nodes.items()), network.model)
+
+
+def adaptive_belief(adaptive: Any, predicted: Any) -> Any:
+    """The belief of an `AdaptiveDBF`. A state that version 0.1 pickled holds its mixture alone."""
+    if hasattr(predicted, "mixture"):
+        return predicted
+    prior = adaptive._rules.blending.moments(predicted)
+    return adaptive._rules.start(prior, adaptive.model.observation_size)._replace(mixture=predicted)
 
 
 def moved_names(module: str) -> Callable[[str], Any]:

@@ -1,14 +1,14 @@
 """The parts of a network of filters: nodes, exchange blocks and schedules."""
 
-from torchmbf.networks.adaptive_node import AdaptiveNode
+from torchmbf import _compat
 from torchmbf.networks.exchanges import KalmanToParticles, ParticlesToKalman
-from torchmbf.networks.kalman_node import KalmanNode
-from torchmbf.networks.particle_node import ParticleNode
+from torchmbf.networks.nodes.kalman import KalmanNode
+from torchmbf.networks.nodes.particle import ParticleNode
 from torchmbf.networks.recursion import Exchange, Messages, PseudoMeasurement, Recursion
 from torchmbf.networks.schedules import DBFIteration, DBFSchedule
 
 __all__ = [
-    "AdaptiveNode",
+    "AdaptiveNode",  # It lives in `adaptive`, a layer above.
     "DBFIteration",
     "DBFSchedule",
     "Exchange",
@@ -20,3 +20,5 @@ __all__ = [
     "PseudoMeasurement",
     "Recursion",
 ]
+
+__getattr__ = _compat.moved_names(__name__)

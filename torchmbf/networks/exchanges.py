@@ -8,7 +8,7 @@ from torchmbf.messages import particles as rules
 from torchmbf.messages.angles import among, wrap
 from torchmbf.messages.gaussian import Gaussian, Observation, evidence
 from torchmbf.models.equations import overrides
-from torchmbf.networks.particle_node import Move, ParticleRules, current
+from torchmbf.networks.nodes.particle import Move, ParticleRules, current
 from torchmbf.networks.recursion import Exchange, NodeRules, PseudoMeasurement, Recursion, positions
 
 

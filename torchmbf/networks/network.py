@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchmbf import _compat
 from torchmbf import linalg as la
 from torchmbf.execution.context import Context
 from torchmbf.execution.history import Report
@@ -94,8 +95,7 @@ class Network(Filter):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if "_rules" not in state["_modules"]:  # In pickles of version 0.1, the nodes held them.
-            self._rules = _bound(dict[str, Any](self.nodes.items()), self.model)
+        _compat.bind_nodes(self, _bound)
 
     @property
     def redundancy(self) -> int:

@@ -13,9 +13,9 @@ from torchmbf.messages.resampling import Resampler
 from torchmbf.models.model import Model
 from torchmbf.models.step import Step
 from torchmbf.networks.exchanges import KalmanToParticles, ParticlesToKalman
-from torchmbf.networks.kalman_node import KalmanNode
 from torchmbf.networks.network import Network
-from torchmbf.networks.particle_node import ParticleNode
+from torchmbf.networks.nodes.kalman import KalmanNode
+from torchmbf.networks.nodes.particle import ParticleNode
 from torchmbf.networks.recursion import Recursion
 from torchmbf.networks.schedules import DBFSchedule
 

@@ -2,11 +2,15 @@
 
 from typing import Any
 
+from torchmbf import _compat
+from torchmbf.adaptive.blending import Blending
+from torchmbf.adaptive.node import AdaptiveNode
+from torchmbf.adaptive.smoothing import describe_link
+from torchmbf.adaptive.step import AdaptiveStep, MixtureBelief, check_options
 from torchmbf.execution.context import Context
 from torchmbf.execution.history import Report
 from torchmbf.execution.inputs import require_count
 from torchmbf.filters.particle import ParticleFilter
-from torchmbf.filters.rbpf import Bank
 from torchmbf.filters.rts import GaussianSmoother
 from torchmbf.linalg import Entries
 from torchmbf.messages.draws import Draws
@@ -14,10 +18,6 @@ from torchmbf.messages.gaussian import Gaussian, Prediction
 from torchmbf.messages.outliers import OutlierRule
 from torchmbf.messages.resampling import Resampler
 from torchmbf.models.model import Model
-from torchmbf.networks.adaptive_node import AdaptiveNode
-from torchmbf.networks.adaptive_smoothing import describe_link
-from torchmbf.networks.adaptive_step import AdaptiveStep, Belief, check_options
-from torchmbf.networks.blending import Blending
 from torchmbf.networks.network import Network
 from torchmbf.networks.paper import model_blocks
 
@@ -35,7 +35,7 @@ class AdaptiveDBF(ParticleFilter, GaussianSmoother):
         num_particles: Particles for each run.
         resampler: By default systematic, at every step, with stop-gradient.
         outliers: A `Gate`, `Huber` or `StudentT`, to distrust readings far from their prediction.
-        pieces: In how many pieces to take a measurement that is too sharp for the particles and
+        pieces: The tempering steps for a measurement that is too sharp for the particles and
             too nonlinear for the Kalman filter. By default 5, but 0, which is never, for a model
             with up to three nonlinear entries.
         recover: Start again from a wide belief when the innovations say that the track is lost.
@@ -44,7 +44,6 @@ class AdaptiveDBF(ParticleFilter, GaussianSmoother):
 
     uses_linear_entries = True
     packs_readings = True
-    # For pickles of version 0.1, which have neither.
     pieces: int | None = None
     recover = True
 
@@ -61,16 +60,16 @@ class AdaptiveDBF(ParticleFilter, GaussianSmoother):
         super().__init__(model, num_particles, resampler=resampler, outliers=outliers)
         self.pieces, self.recover = check_options(pieces, recover)
 
-    def start(self, prior: Gaussian, draws: Draws) -> Belief:
+    def start(self, prior: Gaussian, draws: Draws) -> MixtureBelief:
         return self._rules.start(prior, self.model.observation_size)
 
-    def recurse(self, predicted: Belief, context: Context) -> tuple[Belief, Report]:
+    def recurse(self, predicted: MixtureBelief, context: Context) -> tuple[MixtureBelief, Report]:
         rules = self._rules
-        measured = rules.measure(self._upgraded(predicted), context)
-        following, report = rules.advance(measured, context)
+        measured = rules.measure(_compat.adaptive_belief(self, predicted), context)
+        predicted, report = rules.advance(measured, context)
         if "link" in context.keep:
             report |= describe_link(rules.blending, measured.posterior, context.transition)
-        return following, report | measured.evidence | rules.describe(measured, context.keep)
+        return predicted, report | measured.evidence | rules.describe(measured, context.keep)
 
     @property
     def jacobian_entries(self) -> Entries:
@@ -81,21 +80,14 @@ class AdaptiveDBF(ParticleFilter, GaussianSmoother):
         blending = Blending.of(self.model, self.jacobian_entries, self.num_particles)
         return AdaptiveStep(blending, self.resampler, self.pieces, self.recover)
 
-    def _upgraded(self, predicted: Any) -> Belief:
-        """A streaming state that version 0.1 pickled holds the mixture alone."""
-        if not isinstance(predicted, Bank):
-            return predicted
-        prior = self._rules.blending.moments(predicted)
-        return self._rules.start(prior, self.model.observation_size)._replace(mixture=predicted)
-
     def _join(self, link: Report, moment: tuple[Any, ...]) -> Prediction:
         return Prediction(link["next"], link["response"], link["noise"])
 
-    def state_moments(self, predicted: Belief, context: Context) -> Gaussian:
-        return self._rules.moments(self._upgraded(predicted))
+    def state_moments(self, predicted: MixtureBelief, context: Context) -> Gaussian:
+        return self._rules.moments(_compat.adaptive_belief(self, predicted))
 
-    def measurement_moments(self, predicted: Belief, context: Context) -> Gaussian:
-        return self._rules.expected(self._upgraded(predicted), context)
+    def measurement_moments(self, predicted: MixtureBelief, context: Context) -> Gaussian:
+        return self._rules.expected(_compat.adaptive_belief(self, predicted), context)
 
 
 class AdaptiveMBF(Network):

@@ -1,12 +1,12 @@
 """The joint moments of a mixture and its move, from which `AdaptiveDBF` smooths."""
 
 from torchmbf import linalg as la
+from torchmbf.adaptive.blending import Blending, Posterior
 from torchmbf.execution.history import Report
 from torchmbf.messages import particles as rules
 from torchmbf.messages.angles import unwrap_unless_normal, wrap
 from torchmbf.messages.particles import Particles
 from torchmbf.models.transition import Transition
-from torchmbf.networks.blending import Blending, Posterior
 
 
 def describe_link(blending: Blending, posterior: Posterior, transition: Transition) -> Report:
@@ -15,9 +15,9 @@ def describe_link(blending: Blending, posterior: Posterior, transition: Transiti
     This regresses the next state on the present one over the whole mixture. So unlike a Jacobian at
     the mean it holds for a transition that is nonlinear across the components.
     """
-    (values, log_weights), kernel, *_ = posterior
+    (values, log_weights), component_root, *_ = posterior
     values = unwrap_unless_normal(values, posterior.means.weights[..., None], blending.angles)
-    move = blending.move(Particles(values, log_weights), kernel, transition)
+    move = blending.move(Particles(values, log_weights), component_root, transition)
     weights, size = move.means.weights, blending.size
 
     # Only the error of linearising goes into a covariance, whose rounding would otherwise hide a
@@ -30,7 +30,9 @@ def describe_link(blending: Blending, posterior: Posterior, transition: Transiti
     now = between[..., :size, :]
     then = la.matmul(affine.jacobian, now) + between[..., size:, :]
 
-    within = rules.pool(la.block([[kernel], [move.by_drawn, move.by_free]]), weights)
+    within = rules.pool(
+        la.block([[component_root], [move.by_sampled, move.by_marginalized]]), weights
+    )
     root, response, rest = la.eliminate(
         [within[..., :size, :], now], la.block([[within[..., size:, :], then]])
     )

@@ -8,6 +8,15 @@ from torch import Tensor
 
 from torchmbf import kernels
 from torchmbf import linalg as la
+from torchmbf.adaptive import recovery, tempering
+from torchmbf.adaptive.blending import (
+    Blending,
+    Linearization,
+    Posterior,
+    blend,
+    choose,
+    measure_nonlinearity,
+)
 from torchmbf.execution.context import Context
 from torchmbf.execution.history import Report
 from torchmbf.execution.inputs import require_count
@@ -19,30 +28,21 @@ from torchmbf.messages.angles import unwrap_unless_normal, wrap
 from torchmbf.messages.gaussian import Gaussian, Observation, Prediction, condition, evidence
 from torchmbf.messages.particles import Particles
 from torchmbf.messages.resampling import Resampler, resample
-from torchmbf.networks import progressive, recovery
-from torchmbf.networks.blending import (
-    Blending,
-    Posterior,
-    Views,
-    blend,
-    choose,
-    measure_nonlinearity,
-)
 
 
-class Belief(NamedTuple):
+class MixtureBelief(NamedTuple):
     """What is carried from step to step.
 
     Attributes:
         mixture: The prediction.
         nonlinearity: Each measurement entry's when it was last seen, `[B, 1, P]`. So a gap in the
             data does not merge the modes that the entry has made.
-        watch: A `recovery.Watch`, or an empty tuple if a lost track is not to be recovered.
+        monitor: A `recovery.Monitor`, or an empty tuple if a lost track is not to be recovered.
     """
 
     mixture: Bank
     nonlinearity: Tensor
-    watch: Any
+    monitor: Any
 
 
 class Measured(NamedTuple):
@@ -50,9 +50,9 @@ class Measured(NamedTuple):
 
     posterior: Posterior
     evidence: Report
-    views: Views
+    linearized: Linearization
     nonlinearity: Tensor
-    watch: Any
+    monitor: Any
     context: Context
 
 
@@ -71,13 +71,13 @@ class AdaptiveStep(NamedTuple):
     pieces: int | None
     recover: bool
 
-    def start(self, prior: Gaussian, readings: int) -> Belief:
+    def start(self, prior: Gaussian, readings: int) -> MixtureBelief:
         """The belief about the first state."""
         mixture = Bank(rules.equally_weighted(prior.mean), prior.root)
         unseen = prior.mean.new_zeros(len(prior.mean), 1, readings)
-        return Belief(mixture, unseen, recovery.start_watch(prior) if self.recover else ())
+        return MixtureBelief(mixture, unseen, recovery.start_monitor(prior) if self.recover else ())
 
-    def moments(self, predicted: Belief) -> Gaussian:
+    def moments(self, predicted: MixtureBelief) -> Gaussian:
         """The mean and covariance of a prediction."""
         return self.blending.moments(predicted.mixture)
 
@@ -85,40 +85,40 @@ class AdaptiveStep(NamedTuple):
         """The mean and covariance after the update."""
         return self.blending.moments(Bank(*measured.posterior[:2])).compact()
 
-    def expected(self, predicted: Belief, context: Context) -> Gaussian:
+    def expected(self, predicted: MixtureBelief, context: Context) -> Gaussian:
         """The measurement's mean and covariance, with the model's noise in the last columns."""
-        views = self.blending.views(predicted.mixture, context.measurement, context.draws)
-        mean, response, error = views.by_kalman
-        return Gaussian(mean, la.block([[response, error, views.by_particles.noise]]))
+        linearized = self.blending.linearize(predicted.mixture, context.measurement, context.draws)
+        mean, response, error = linearized.by_kalman
+        return Gaussian(mean, la.block([[response, error, linearized.by_particles.noise]]))
 
-    def measure(self, predicted: Belief, context: Context) -> Measured:
+    def measure(self, predicted: MixtureBelief, context: Context) -> Measured:
         """The measurement update."""
         blending, observation = self.blending, context.observation
-        views = blending.views(self._looped(predicted), context.measurement, context.draws)
-        now = measure_nonlinearity(views, observation)
+        linearized = blending.linearize(self._looped(predicted), context.measurement, context.draws)
+        now = measure_nonlinearity(linearized, observation)
         nonlinearity = _remember(now, predicted.nonlinearity, context)
         angle, survive = blending.blend_angle(
-            views, nonlinearity, observation.seen, context.transition, context.draws
+            linearized, nonlinearity, observation.seen, context.transition, context.draws
         )
-        posterior = blending.update(views, angle, observation)
+        posterior = blending.update(linearized, angle, observation)
         pieces = self.pieces
-        if pieces := progressive.default_pieces(len(blending.drawn)) if pieces is None else pieces:
-            found = self._in_pieces(views, now, context, pieces)
-            needed = (survive < 0.5) & (now.sum(-1) > progressive.LEAST_NONLINEARITY)
-            usable = found.log_likelihood > progressive.UNUSABLE / 2
+        if pieces := tempering.default_steps(len(blending.sampled)) if pieces is None else pieces:
+            found = self._tempered(linearized, now, context, pieces)
+            needed = (survive < 0.5) & (now.sum(-1) > tempering.LEAST_NONLINEARITY)
+            usable = found.log_likelihood > tempering.UNUSABLE / 2
             posterior = choose(kernels.decision(needed[:, 0] & usable), found, posterior)
         report = {"log_likelihood": posterior.log_likelihood}
         if "nis" in context.keep:
-            overall = rules.project(blend(views, angle)[1].marginal(), views.weights)
+            overall = rules.project(blend(linearized, angle)[1].marginal(), linearized.weights)
             report["nis"] = evidence(overall, observation).distance[:, 0]
-        return Measured(posterior, report, views, nonlinearity, predicted.watch, context)
+        return Measured(posterior, report, linearized, nonlinearity, predicted.monitor, context)
 
     def multiply(
         self, measured: Measured, entries: Entries, other: Gaussian, angles: Entries
     ) -> Measured:
         """The product of the mixture and a Gaussian over some of its entries."""
-        (values, log_weights), kernel, *rest = measured.posterior
-        mixture = Gaussian(values, kernel)
+        (values, log_weights), component_root, *rest = measured.posterior
+        mixture = Gaussian(values, component_root)
         own, observation = mixture.marginal(entries), Observation(other.mean, angles=angles)
         (values, root), fit = condition(mixture, Prediction(*own, other.root), observation)
         # The distance alone, since the covariance is shared and may be singular.
@@ -127,52 +127,58 @@ class AdaptiveStep(NamedTuple):
 
     def describe(self, measured: Measured, keep: tuple[str, ...]) -> Report:
         """The results that describe the belief."""
-        (values, _), kernel, *_ = posterior = measured.posterior
+        (values, _), component_root, *_ = posterior = measured.posterior
         weights, angles = posterior.means.weights, self.blending.angles
         means = unwrap_unless_normal(values, weights[..., None], angles)
-        report = describe_cloud(means, weights, (), keep, kernel)
+        report = describe_cloud(means, weights, (), keep, component_root)
         if "particles" in report:
             report["particles"] = wrap(means, angles)
         return report | {"mean": wrap(report["mean"], angles)}
 
-    def advance(self, measured: Measured, context: Context) -> tuple[Belief, Report]:
+    def advance(self, measured: Measured, context: Context) -> tuple[MixtureBelief, Report]:
         """Resample and move. The report says how the step was taken."""
-        means, kernel, _, share = measured.posterior
-        draws, watch = context.draws, measured.watch
+        means, component_root, _, share = measured.posterior
+        draws, monitor = context.draws, measured.monitor
         chosen = resample(self.resampler, means, means.weights, draws, self.blending.angles)
-        following = self.blending.move(chosen.particles, kernel, context.transition).mixture()
+        predicted = self.blending.move(
+            chosen.particles, component_root, context.transition
+        ).mixture()
         restarts = torch.zeros_like(share.detach())
         if self.recover:
             _, measurement, observation, *_ = measured.context
-            found = recovery.compare(watch, measured.views, measurement, observation, draws)
-            watch, lost = recovery.judge(watch, found, observation.seen)
-            watch = recovery.advance_watch(watch, measured.views.whole, context.transition)
-            following = recovery.restart(following, watch.fallback, lost)
+            found = recovery.compare(monitor, measured.linearized, measurement, observation, draws)
+            monitor, lost = recovery.judge(monitor, found, observation.seen)
+            monitor = recovery.advance_monitor(
+                monitor, measured.linearized.whole, context.transition
+            )
+            predicted = recovery.restart(predicted, monitor.fallback, lost)
             restarts = lost.to(share.dtype)
         report = {"particle_share": share, "restarts": restarts}
-        return Belief(following, measured.nonlinearity, watch), report
+        return MixtureBelief(predicted, measured.nonlinearity, monitor), report
 
-    def _looped(self, predicted: Belief) -> Bank:
+    def _looped(self, predicted: MixtureBelief) -> Bank:
         """The mixture. A kernel that unrolled a large one's matrices would be slow to build."""
         (values, log_weights), root = predicted.mixture
         if max(self.blending.size, predicted.nonlinearity.shape[-1]) > la.UNROLL_LIMIT:
             values = kernels.looped(values, 1)
         return Bank(Particles(values, log_weights), root)
 
-    def _in_pieces(
-        self, views: Views, nonlinearity: Tensor, context: Context, pieces: int
+    def _tempered(
+        self, linearized: Linearization, nonlinearity: Tensor, context: Context, pieces: int
     ) -> Posterior:
         total = self.blending.num_particles
-        count = progressive.count_components(total)
+        count = tempering.count_components(total)
         picked = slice(None, count * (total // count), total // count)
-        angle = torch.full_like(views.bias[..., 0], math.asin(progressive.SHARE**0.5))
-        means, root = blend(views, angle)[0]
-        log_weights = views.log_weights[:, picked].clamp(min=progressive.UNUSABLE).log_softmax(-1)
+        angle = torch.full_like(linearized.bias[..., 0], math.asin(tempering.SHARE**0.5))
+        means, root = blend(linearized, angle)[0]
+        log_weights = (
+            linearized.log_weights[:, picked].clamp(min=tempering.UNUSABLE).log_softmax(-1)
+        )
         prior = Bank(Particles(la.arrange(means[:, picked]), log_weights), root)
-        found = progressive.progressive_update(
+        found = tempering.tempered_update(
             self.blending, prior, nonlinearity, context.measurement, context.observation, pieces
         )
-        return found._replace(means=progressive.repeat(found.means, total))
+        return found._replace(means=tempering.repeat(found.means, total))
 
 
 def _remember(now: Tensor, earlier: Tensor, context: Context) -> Tensor:

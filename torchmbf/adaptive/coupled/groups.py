@@ -14,12 +14,12 @@ from torch.utils._pytree import tree_map
 
 from torchmbf import kernels
 from torchmbf import linalg as la
+from torchmbf.adaptive.blending import Blending, Message
 from torchmbf.linalg import Entries
 from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import Affine
 from torchmbf.models.function import Linearizable
 from torchmbf.models.structure import Structure
-from torchmbf.networks.blending import Blending, Message
 
 
 class Group(NamedTuple):
@@ -146,7 +146,7 @@ class Pattern(nn.Module):
         return columns.transpose(1, 2).flatten(2)[:, None]
 
 
-class BlockFactor(NamedTuple):
+class BlockFunction(NamedTuple):
     """A factor as the blocks of a group see it. It can be linearised only at the `centre`.
 
     Attributes:
@@ -164,7 +164,7 @@ class BlockFactor(NamedTuple):
     @classmethod
     def at(
         cls, factor: Linearizable, pattern: Pattern, centre: Tensor, joint: Affine
-    ) -> "BlockFactor":
+    ) -> "BlockFunction":
         """The blocks' view of a factor whose linearisation at `centre` is `joint`."""
         group, runs = pattern.group, len(centre)
         by_group = joint.jacobian[..., group.start : group.stop]

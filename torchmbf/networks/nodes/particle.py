@@ -19,8 +19,8 @@ from torchmbf.messages.gaussian import Affine, Gaussian, independent, sample
 from torchmbf.messages.particles import Particles
 from torchmbf.messages.resampling import Resampler, resample
 from torchmbf.models.model import Model
-from torchmbf.networks.blocks import Blocks
-from torchmbf.networks.likelihood_table import average_likelihood
+from torchmbf.networks.nodes.blocks import Blocks
+from torchmbf.networks.nodes.likelihood_table import average_likelihood
 from torchmbf.networks.recursion import (
     Messages,
     Node,

@@ -8,30 +8,30 @@ from torch import Tensor
 
 from torchmbf import kernels
 from torchmbf import linalg as la
+from torchmbf.adaptive.blending import Linearization
+from torchmbf.adaptive.coupled.groups import BlockFunction
 from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import Observation
-from torchmbf.networks.blending import Views
-from torchmbf.networks.groups import BlockFactor
 
 _DOMINANCE = 16.0  # a block takes a reading if it has so many times the variance of all others
 
 
-class Side(NamedTuple):
+class GroupView(NamedTuple):
     """The blocks of one group before the update, each with the `W` readings that depend on it.
 
     Attributes:
         measurement: As they see it.
-        views: Of each block alone, with the others at their means.
+        linearized: Of each block alone, with the others at their means.
         observation: Their readings.
-        standing: Each block's `trust.Standing`, or an empty tuple if none is to be recovered.
+        score: Each block's `scoring.TrackScore`, or an empty tuple if none is to be recovered.
         draws: Their random numbers.
         may_own: Whether each has a reading to itself, `[B·K, 1, 1]`.
     """
 
-    measurement: BlockFactor
-    views: Views
+    measurement: BlockFunction
+    linearized: Linearization
     observation: Observation
-    standing: Any
+    score: Any
     draws: Draws
     may_own: Tensor
 
@@ -46,9 +46,9 @@ class Side(NamedTuple):
         return self.measurement.pattern.take(readings, len(self.measurement.centre))
 
 
-def total(sides: Sequence[Side], values: Sequence[Tensor]) -> Tensor:
+def total(views: Sequence[GroupView], values: Sequence[Tensor]) -> Tensor:
     """For each reading, `[B, 1, P]`, the sum of the blocks' values for it."""
-    parts = [side.measurement.pattern.total(own) for side, own in zip(sides, values, strict=True)]
+    parts = [view.measurement.pattern.total(own) for view, own in zip(views, values, strict=True)]
     return torch.stack(parts).sum(0)
 
 
@@ -59,38 +59,40 @@ class Totals(NamedTuple):
     variance: Tensor
 
     @classmethod
-    def of(cls, sides: Sequence[Side]) -> "Totals":
-        biases = [side.views.bias for side in sides]
-        return cls(total(sides, biases), total(sides, [s.views.signal_variance() for s in sides]))
-
-    def of_others(self, side: Side) -> Tensor:
-        """The variance that other blocks add to each block's readings."""
-        return (side.take(self.variance) - side.views.signal_variance()).clamp(min=0)
-
-    def widened(self, side: Side) -> Views:
-        """The blocks' views, with what the other blocks add as noise."""
-        views = side.views
-        mean = views.by_kalman.mean + side.take(self.bias) - views.bias
-        noise = la.block([[diagonal_root(self.of_others(side)), views.by_particles.noise]])
-        return views._replace(
-            by_kalman=views.by_kalman._replace(mean=mean),
-            by_particles=views.by_particles._replace(noise=noise),
+    def of(cls, views: Sequence[GroupView]) -> "Totals":
+        biases = [view.linearized.bias for view in views]
+        return cls(
+            total(views, biases), total(views, [s.linearized.signal_variance() for s in views])
         )
 
-    def owned(self, side: Side) -> Tensor:
+    def of_others(self, view: GroupView) -> Tensor:
+        """The variance that other blocks add to each block's readings."""
+        return (view.take(self.variance) - view.linearized.signal_variance()).clamp(min=0)
+
+    def widened(self, view: GroupView) -> Linearization:
+        """The blocks' linearisations, with what the other blocks add as noise."""
+        linearized = view.linearized
+        mean = linearized.by_kalman.mean + view.take(self.bias) - linearized.bias
+        noise = la.block([[diagonal_root(self.of_others(view)), linearized.by_particles.noise]])
+        return linearized._replace(
+            by_kalman=linearized.by_kalman._replace(mean=mean),
+            by_particles=linearized.by_particles._replace(noise=noise),
+        )
+
+    def owned(self, view: GroupView) -> Tensor:
         """1 for the readings `[B·K, 1, W]` that each block's particles take, else 0.
 
         No two blocks take the same, since a block must have more variance than all the others.
         """
-        own, others = side.views.signal_variance(), self.of_others(side)
-        noise = side.views.by_particles.noise.square().sum(-1)
+        own, others = view.linearized.signal_variance(), self.of_others(view)
+        noise = view.linearized.by_particles.noise.square().sum(-1)
         dominant = (own > others) & (others <= torch.maximum(noise, own / _DOMINANCE))
-        return kernels.decision(dominant & side.may_own).to(own.dtype)
+        return kernels.decision(dominant & view.may_own).to(own.dtype)
 
-    def learning(self, side: Side) -> Tensor:
+    def learning(self, view: GroupView) -> Tensor:
         """1 for those of them in which the block is more uncertain than the noise, too."""
-        noise = side.views.by_particles.noise.square().sum(-1)
-        return self.owned(side) * kernels.decision(side.views.signal_variance() > noise)
+        noise = view.linearized.by_particles.noise.square().sum(-1)
+        return self.owned(view) * kernels.decision(view.linearized.signal_variance() > noise)
 
 
 def diagonal_root(variance: Tensor) -> Tensor:

@@ -8,15 +8,15 @@ import torch
 from torch import Tensor, nn
 
 from torchmbf import linalg as la
+from torchmbf.adaptive.blending import Blending
+from torchmbf.adaptive.coupled.groups import Group, Pattern
 from torchmbf.linalg import Entries
 from torchmbf.messages.angles import among
 from torchmbf.models.coupling import Coupling
 from torchmbf.models.model import Model
-from torchmbf.networks.blending import Blending
-from torchmbf.networks.groups import Group, Pattern
 
 
-class Layout(nn.Module):
+class BlockLayout(nn.Module):
     """The tables that follow from a coupling. A block is anchored if some reading is its alone.
 
     Attributes:

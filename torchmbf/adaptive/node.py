@@ -6,6 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchmbf.adaptive.blending import Blending
+from torchmbf.adaptive.coupled.step import CoupledStep
+from torchmbf.adaptive.partial import PartialFunction
+from torchmbf.adaptive.step import AdaptiveStep, check_options
 from torchmbf.execution.context import Context
 from torchmbf.execution.history import Report
 from torchmbf.execution.inputs import require_count
@@ -17,10 +21,6 @@ from torchmbf.messages.resampling import Resampler
 from torchmbf.models.coupling import find_coupling
 from torchmbf.models.model import Model
 from torchmbf.models.step import Step
-from torchmbf.networks.adaptive_step import AdaptiveStep, check_options
-from torchmbf.networks.blending import Blending
-from torchmbf.networks.coupled_step import CoupledStep
-from torchmbf.networks.partial import PartialFactor
 from torchmbf.networks.recursion import (
     Messages,
     Node,
@@ -142,7 +142,7 @@ class AdaptiveRules(NodeRules):
     def _context(self, messages: Messages, recursion: Recursion) -> Any:
         """The step, with factors of the node's own entries."""
         context = recursion.context
-        both = [PartialFactor(f, self.entries, self._order, self._places) for f in context[:2]]
+        both = [PartialFunction(f, self.entries, self._order, self._places) for f in context[:2]]
         if self._suppliers:
             rest = independent([marginal(recursion, *supplier) for supplier in self._suppliers])
             mean = self.mean(messages)

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchmbf import kernels
 from torchmbf import linalg as la
+from torchmbf.adaptive.blending import Blending, Linearization
 from torchmbf.filters.rbpf import Bank
 from torchmbf.messages import particles as rules
 from torchmbf.messages.angles import wrap
@@ -20,7 +21,6 @@ from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import Gaussian, Observation
 from torchmbf.messages.particles import Particles
 from torchmbf.models.function import Linearizable
-from torchmbf.networks.blending import Blending, Views
 
 _RENEWAL = 0.02  # the share of the filter's belief that the fallback takes at each step
 _SETTLING = 50  # steps without a restart before it takes any
@@ -30,25 +30,25 @@ _ROUNDING = 1e-4  # a second difference below this share of the variance is no n
 _PROBES = 8  # pairs of points from which the fallback predicts the readings
 
 
-class Watch(NamedTuple):
-    """What is carried from step to step.
+class Monitor(NamedTuple):
+    """A divergence monitor: what it carries from step to step.
 
     Attributes:
         fallback: The belief to start again from.
-        doubt: The cumulative log-likelihood ratio in its favour, `[B, 1]`.
+        cusum: The CUSUM statistic of the log-likelihood ratio in its favour, `[B, 1]`.
         age: The steps since the last restart, up to `_SETTLING`, `[B, 1]`.
     """
 
     fallback: Gaussian
-    doubt: Tensor
+    cusum: Tensor
     age: Tensor
 
 
-def start_watch(prior: Gaussian) -> Watch:
-    """The watch over a filter that begins with this prior."""
+def start_monitor(prior: Gaussian) -> Monitor:
+    """The monitor of a filter that begins with this prior."""
     mean, root = prior.mean.detach(), la.triangularize(prior.root.detach())
     zero = mean.new_zeros(len(mean), 1)
-    return Watch(Gaussian(mean, root.expand(len(mean), -1, -1, -1)), zero, zero + 1)
+    return Monitor(Gaussian(mean, root.expand(len(mean), -1, -1, -1)), zero, zero + 1)
 
 
 class Comparison(NamedTuple):
@@ -67,40 +67,46 @@ class Comparison(NamedTuple):
 
 @torch.no_grad()
 def compare(
-    watch: Watch, views: Views, measurement: Linearizable, observation: Observation, draws: Draws
+    monitor: Monitor,
+    linearized: Linearization,
+    measurement: Linearizable,
+    observation: Observation,
+    draws: Draws,
 ) -> Comparison:
     """Score both predictions of this measurement, as Gaussians and reading by reading."""
-    noise = views.by_particles.noise.square().sum(-1)
-    centre, spread, curvature = _expect(watch.fallback, measurement, draws)
-    wide, narrow = spread + noise, views.signal_variance() + noise
+    noise = linearized.by_particles.noise.square().sum(-1)
+    centre, spread, curvature = _expect(monitor.fallback, measurement, draws)
+    wide, narrow = spread + noise, linearized.signal_variance() + noise
     by_fallback = observation.innovation(centre).square() / wide
-    by_filter = observation.innovation(views.by_kalman.mean).square() / narrow
+    by_filter = observation.innovation(linearized.by_kalman.mean).square() / narrow
     ratios = (by_filter - by_fallback + (narrow / wide).log()) / 2
     return Comparison(ratios.nan_to_num(0), by_filter, curvature > noise + _ROUNDING * spread)
 
 
 @torch.no_grad()
-def judge(watch: Watch, found: Comparison, counted: Tensor | None) -> tuple[Watch, Tensor]:
+def judge(monitor: Monitor, found: Comparison, counted: Tensor | None) -> tuple[Monitor, Tensor]:
     """Add the `counted` readings to Page's cumulative sum. Also returns the runs `[B]` now lost."""
     ratios = found.ratios if counted is None else found.ratios * counted
     ratio = ratios.clamp(-_MOST, _MOST).sum(-1).clamp(max=_MOST)
     # Where the measurement is linear no approximation can lose the track, and a restart would only
     # spoil the Kalman filter's answer.
     ratio = torch.where(found.nonlinear.any(-1), ratio, ratio.clamp(max=0))
-    doubt = (watch.doubt + ratio).clamp(min=0)
-    lost = kernels.decision(doubt > _THRESHOLD)
-    age = (watch.age + 1).clamp(max=_SETTLING).masked_fill(lost, 0)
-    return Watch(watch.fallback, doubt.masked_fill(lost, 0), age), lost[:, 0]
+    cusum = (monitor.cusum + ratio).clamp(min=0)
+    lost = kernels.decision(cusum > _THRESHOLD)
+    age = (monitor.age + 1).clamp(max=_SETTLING).masked_fill(lost, 0)
+    return Monitor(monitor.fallback, cusum.masked_fill(lost, 0), age), lost[:, 0]
 
 
 @torch.no_grad()
-def advance_watch(watch: Watch, belief: Gaussian, transition: Linearizable) -> Watch:
+def advance_monitor(monitor: Monitor, belief: Gaussian, transition: Linearizable) -> Monitor:
     """Mix the filter's `belief` into the fallback, and move that to the next step."""
-    mean, root = watch.fallback
+    mean, root = monitor.fallback
     size, angles = mean.shape[-1], transition.angles
     offset = wrap(belief.mean - mean, angles)
-    renewal = _RENEWAL * ((watch.age == _SETTLING) & (watch.doubt == 0)).to(mean.dtype)[..., None]
-    kept = (1 - renewal).masked_fill(watch.age[..., None] == 1, _WIDENING)[..., None].sqrt()
+    renewal = (
+        _RENEWAL * ((monitor.age == _SETTLING) & (monitor.cusum == 0)).to(mean.dtype)[..., None]
+    )
+    kept = (1 - renewal).masked_fill(monitor.age[..., None] == 1, _WIDENING)[..., None].sqrt()
     taken = renewal[..., None].sqrt()
     root = la.triangularize(kept * root, taken * belief.root, kept * taken * offset[..., None])
     single = rules.equally_weighted(mean + renewal * offset)
@@ -111,7 +117,7 @@ def advance_watch(watch: Watch, belief: Gaussian, transition: Linearizable) -> W
     finite = (cloud.values.sum(-1) + cloud.log_weights + root.square().sum((-2, -1))).isfinite()
     mean = torch.where(finite[..., None], cloud.values, belief.mean)
     root = torch.where(finite[..., None, None], root, 0)
-    return watch._replace(fallback=Gaussian(mean, root))
+    return monitor._replace(fallback=Gaussian(mean, root))
 
 
 def restart(mixture: Bank, fallback: Gaussian, lost: Tensor) -> Bank:

@@ -15,7 +15,7 @@ from torchmbf.models.structure import Structure
 from torchmbf.models.transition import Transition
 
 
-class PartialFactor(NamedTuple):
+class PartialFunction(NamedTuple):
     """A factor as a function of a node's entries. A transition gives only those entries.
 
     Attributes:
@@ -34,7 +34,7 @@ class PartialFactor(NamedTuple):
     rest: Tensor | None = None
     nuisance: Tensor | None = None
 
-    def given(self, rest: Gaussian, mean: Tensor) -> "PartialFactor":
+    def given(self, rest: Gaussian, mean: Tensor) -> "PartialFunction":
         """With this belief about the other entries, linearised where the node's are at `mean`."""
         whole = self._whole(la.concat([mean, rest.mean]))
         jacobian = self._rows(self.factor.linearize(whole).jacobian)

@@ -1,8 +1,8 @@
 """One step of several adaptive mixtures that are joined by a Kalman filter.
 
-The state is the sum of a Gaussian over all blocks, the kernel, and of one particle from each block.
+The state is the sum of a Gaussian that all blocks have in common, and of one particle from each.
 The blocks' own updates decide the particles' weights and their offsets from the block's mean. The
-Kalman filter decides the means and the kernel, with its cross-covariances.
+Kalman filter decides the means and the common Gaussian, with its cross-covariances.
 """
 
 from collections.abc import Sequence
@@ -12,6 +12,18 @@ import torch
 from torch import Tensor, nn
 
 from torchmbf import linalg as la
+from torchmbf.adaptive import recovery, tempering
+from torchmbf.adaptive.blending import Blending
+from torchmbf.adaptive.coupled import scoring, sharing
+from torchmbf.adaptive.coupled.groups import BlockFunction
+from torchmbf.adaptive.coupled.layout import BlockLayout
+from torchmbf.adaptive.coupled.sharing import GroupView, Totals
+from torchmbf.adaptive.coupled.update import (
+    blended_common,
+    temper_if_needed,
+    update_jointly,
+    update_locally,
+)
 from torchmbf.execution.context import Context
 from torchmbf.execution.history import Report
 from torchmbf.execution.reports import describe
@@ -24,19 +36,8 @@ from torchmbf.messages.particles import Particles
 from torchmbf.messages.resampling import Resampler, resample
 from torchmbf.models.coupling import Coupling, full_coupling
 from torchmbf.models.model import Model
-from torchmbf.networks import progressive, recovery, sharing, trust
-from torchmbf.networks.blending import Blending
-from torchmbf.networks.coupled_update import (
-    blended_kernel,
-    or_in_pieces,
-    update_jointly,
-    update_locally,
-)
-from torchmbf.networks.groups import BlockFactor
-from torchmbf.networks.layout import Layout
-from torchmbf.networks.sharing import Side, Totals
 
-_MOST_IN_PIECES = 16  # nonlinear entries, beyond which the pieces would take most of the time
+_MOST_TEMPERED = 16  # nonlinear entries, beyond which tempering would take most of the time
 
 
 class CoupledBelief(NamedTuple):
@@ -44,24 +45,24 @@ class CoupledBelief(NamedTuple):
 
     Attributes:
         clouds: Each group's particles.
-        root: The kernel of all blocks.
+        root: That of the common Gaussian.
         nonlinearity: Each reading's when it was last seen, `[B, 1, P]`.
-        standings: Each group's `trust.Standing`, or an empty tuple.
+        scores: Each group's `scoring.TrackScore`, or an empty tuple.
     """
 
     clouds: tuple[Particles, ...]
     root: Tensor
     nonlinearity: Tensor
-    standings: tuple[Any, ...]
+    scores: tuple[Any, ...]
 
 
 class CoupledMeasured(NamedTuple):
     """A step after its measurement update and resampling."""
 
-    kernel: Gaussian
+    common: Gaussian
     spreads: list[Tensor]  # the root of the covariance of each group's particles
     chosen: list[Particles]
-    sides: list[Side]
+    views: list[GroupView]
     lost: list[Tensor]
     nonlinearity: Tensor
     evidence: Report
@@ -83,24 +84,24 @@ class CoupledStep(nn.Module):
         super().__init__()
         self.blocks, self.resampler, self.pieces, self.recover = blocks, resampler, pieces, recover
         self.num_particles = num_particles
-        self.layout = Layout(model, blocks, num_particles, full_coupling(model, blocks))
+        self.layout = BlockLayout(model, blocks, num_particles, full_coupling(model, blocks))
 
     def arrange(self, model: Model, coupling: Coupling) -> None:
         """Lay out which block sees what."""
         if coupling != self.layout.coupling:
-            self.layout = Layout(model, self.blocks, self.num_particles, coupling)
+            self.layout = BlockLayout(model, self.blocks, self.num_particles, coupling)
 
     def start(self, prior: Gaussian, readings: int) -> CoupledBelief:
         """The belief about the first state."""
         mean, root = prior.mean, prior.root.expand(len(prior.mean), -1, -1, -1)
-        clouds, standings = [], []
+        clouds, scores = [], []
         for group in self.layout.groups:
             own = Gaussian(group.fold(mean), group.fold(root))
             clouds.append(group.by_run(rules.equally_weighted(own.mean)))
-            standing = trust.Standing.first(recovery.start_watch(own)) if self.recover else ()
-            standings.append(group.by_run(standing))
+            score = scoring.TrackScore.first(recovery.start_monitor(own)) if self.recover else ()
+            scores.append(group.by_run(score))
         unseen = mean.new_zeros(len(mean), 1, readings)
-        return CoupledBelief(tuple(clouds), root, unseen, tuple(standings))
+        return CoupledBelief(tuple(clouds), root, unseen, tuple(scores))
 
     def moments(self, predicted: CoupledBelief) -> Gaussian:
         """The mean and covariance of a prediction."""
@@ -109,65 +110,65 @@ class CoupledStep(nn.Module):
 
     def filtered(self, measured: CoupledMeasured) -> Gaussian:
         """The mean and covariance after the update."""
-        return self._with_spreads(measured.kernel, measured.spreads)
+        return self._with_spreads(measured.common, measured.spreads)
 
     def expected(self, predicted: CoupledBelief, context: Context) -> Gaussian:
         """The measurement's mean and covariance, with the model's noise in the last columns."""
-        return self._expected(predicted, *self._sides(predicted, context))
+        return self._expected(predicted, *self._views(predicted, context))
 
     def measure(self, predicted: CoupledBelief, context: Context) -> CoupledMeasured:
         """Each block's update by the readings that it owns, and the Kalman filter's by all."""
-        affine, sides = self._sides(predicted, context)
-        layout, centre, totals = self.layout, sides[0].measurement.centre, Totals.of(sides)
+        affine, views = self._views(predicted, context)
+        layout, centre, totals = self.layout, views[0].measurement.centre, Totals.of(views)
         observation = context.observation
         seen = torch.ones_like(observation.value) if observation.seen is None else observation.seen
         lost: list[Tensor] = []
         used, log_withheld = seen, seen.new_zeros(())
         if self.recover:
-            sides, lost = trust.review(layout, sides, totals)
-            used, log_withheld = trust.admit(layout, sides, totals, affine, observation)
+            views, lost = scoring.review(layout, views, totals)
+            used, log_withheld = scoring.admit(layout, views, totals, affine, observation)
 
         moving = context.transition.linearize(centre)
         spreads = [spread for _, spread in self._spreads(predicted)]
         local = [
             update_locally(
-                side,
+                view,
                 totals,
-                BlockFactor.at(context.transition, pattern, centre, moving),
+                BlockFunction.at(context.transition, pattern, centre, moving),
                 spread,
                 used,
                 predicted.nonlinearity,
             )
-            for side, pattern, spread in zip(sides, self.layout.moved, spreads, strict=True)
+            for view, pattern, spread in zip(views, self.layout.moved, spreads, strict=True)
         ]
         observation = observation._replace(seen=used)
-        prior = blended_kernel(layout, predicted.root, local)
-        joint = update_jointly(prior, affine, sides, local, observation)
-        if pieces := self._count_pieces():
+        prior = blended_common(layout, predicted.root, local)
+        joint = update_jointly(prior, affine, views, local, observation)
+        if pieces := self._tempering_steps():
             admitted = context._replace(observation=observation)
-            joint = or_in_pieces(joint, prior, layout, affine, sides, local, admitted, pieces)
-        kernel = joint.kernel
+            joint = temper_if_needed(joint, prior, layout, affine, views, local, admitted, pieces)
+        common = joint.common
         corrections = layout.by_block([own.correction for own in local]).sum(-1)
         report = {
             "log_likelihood": joint.log_likelihood + corrections + log_withheld,
             "particle_share": layout.by_block([own.posterior.share for own in local]).mean(-1),
         }
         if "nis" in context.keep:
-            expected = self._expected(predicted, affine, sides)
+            expected = self._expected(predicted, affine, views)
             report["nis"] = evidence(expected, context.observation).distance[:, 0]
 
         spreads, chosen, sizes = [], [], []
-        for group, side, own in zip(self.layout.groups, sides, local, strict=True):
+        for group, view, own in zip(self.layout.groups, views, local, strict=True):
             cloud = own.posterior.means
             mean, spread = rules.fit_gaussian(cloud)
-            cloud = cloud._replace(values=cloud.values - mean + group.fold(kernel.mean))
-            chosen.append(resample(self.resampler, cloud, cloud.weights, side.draws).particles)
+            cloud = cloud._replace(values=cloud.values - mean + group.fold(common.mean))
+            chosen.append(resample(self.resampler, cloud, cloud.weights, view.draws).particles)
             spreads.append(spread)
             sizes.append(rules.effective_size(cloud.weights))
-        now = sharing.total(sides, [own.nonlinearity for own in local])
+        now = sharing.total(views, [own.nonlinearity for own in local])
         nonlinearity = torch.where(seen == 0, predicted.nonlinearity, now)
         ess = layout.by_block(sizes).mean(-1)
-        return CoupledMeasured(kernel, spreads, chosen, sides, lost, nonlinearity, report, ess)
+        return CoupledMeasured(common, spreads, chosen, views, lost, nonlinearity, report, ess)
 
     def describe(self, measured: CoupledMeasured, keep: tuple[str, ...]) -> Report:
         """The results that describe the belief. Its particles are the resampled ones."""
@@ -184,25 +185,25 @@ class CoupledStep(nn.Module):
         return report
 
     def advance(self, measured: CoupledMeasured, context: Context) -> tuple[CoupledBelief, Report]:
-        """Move each block by its own rules, and carry the cross-covariances along."""
-        centre, root = measured.kernel
+        """MixtureMove each block by its own rules, and carry the cross-covariances along."""
+        centre, root = measured.common
         affine = context.transition.linearize(centre)
-        clouds, standings, carried, own_roots, kept = [], [], [], [], []
-        for index, (group, side) in enumerate(zip(self.layout.groups, measured.sides, strict=True)):
-            transition = BlockFactor.at(
+        clouds, scores, carried, own_roots, kept = [], [], [], [], []
+        for index, (group, view) in enumerate(zip(self.layout.groups, measured.views, strict=True)):
+            transition = BlockFunction.at(
                 context.transition, self.layout.moved[index], centre, affine
             )
             mixture, rows = _move(
                 group.blending, measured.chosen[index], group.fold(root), transition
             )
-            standing, alive = side.standing, torch.ones_like(rows[..., 0])
+            score, alive = view.score, torch.ones_like(rows[..., 0])
             if self.recover:
-                watch = recovery.advance_watch(standing.watch, side.views.whole, transition)
-                standing = standing._replace(watch=watch)
-                mixture = recovery.restart(mixture, watch.fallback, measured.lost[index])
+                monitor = recovery.advance_monitor(score.monitor, view.linearized.whole, transition)
+                score = score._replace(monitor=monitor)
+                mixture = recovery.restart(mixture, monitor.fallback, measured.lost[index])
                 alive = alive.masked_fill(measured.lost[index][:, None, None], 0)
             clouds.append(group.by_run(mixture.particles))
-            standings.append(group.by_run(standing))
+            scores.append(group.by_run(score))
             carried.append(rows)
             own_roots.append(mixture.root)
             kept.append(alive)
@@ -213,10 +214,10 @@ class CoupledStep(nn.Module):
             shared.append(la.matmul(across, self.layout.side_by_side(measured.spreads)))
         alive = self.layout.join(kept)
         parts = [part * alive[..., None] for part in shared]
-        following = la.triangularize(*parts, self.layout.side_by_side(own_roots))
+        predicted = la.triangularize(*parts, self.layout.side_by_side(own_roots))
         lost = [flags.to(alive.dtype) for flags in measured.lost]
         restarts = self.layout.by_block(lost).sum(-1) if lost else alive.new_zeros(len(centre))
-        belief = CoupledBelief(tuple(clouds), following, measured.nonlinearity, tuple(standings))
+        belief = CoupledBelief(tuple(clouds), predicted, measured.nonlinearity, tuple(scores))
         return belief, {"restarts": restarts}
 
     def _spreads(self, predicted: CoupledBelief) -> list[Gaussian]:
@@ -230,58 +231,60 @@ class CoupledStep(nn.Module):
             spreads.append(rules.fit_gaussian(cloud._replace(values=means)))
         return spreads
 
-    def _sides(self, predicted: CoupledBelief, context: Context) -> tuple[Affine, list[Side]]:
+    def _views(self, predicted: CoupledBelief, context: Context) -> tuple[Affine, list[GroupView]]:
         """The measurement linearised at the mean, and each group's view of it."""
         centre = self.layout.join([spread.mean for spread in self._spreads(predicted)])
         affine, (value, seen, _) = context.measurement.linearize(centre), context.observation
-        sides, runs, first = [], len(centre), 0
+        views, runs, first = [], len(centre), 0
         for index, (group, pattern) in enumerate(
             zip(self.layout.groups, self.layout.measured, strict=True)
         ):
-            measurement = BlockFactor.at(context.measurement, pattern, centre, affine)
-            kernel = la.triangularize(group.fold(predicted.root))
+            measurement = BlockFunction.at(context.measurement, pattern, centre, affine)
+            component_root = la.triangularize(group.fold(predicted.root))
             draws = group.draws(context.draws)
-            mixture = Bank(group.by_block(predicted.clouds[index]), kernel)
-            views = group.blending.views(mixture, measurement, draws)
+            mixture = Bank(group.by_block(predicted.clouds[index]), component_root)
+            linearized = group.blending.linearize(mixture, measurement, draws)
             present = pattern.filled(value, runs)
             if seen is not None:
                 present = present * pattern.take(seen, runs)
             observation = Observation(pattern.take(value, runs), present, pattern.angles)
             may_own = self.layout.anchored[first : first + group.number].repeat(runs)[:, None, None]
             first += group.number
-            standing = group.by_block(predicted.standings[index])
-            sides.append(Side(measurement, views, observation, standing, draws, may_own))
-        return affine, sides
+            score = group.by_block(predicted.scores[index])
+            views.append(GroupView(measurement, linearized, observation, score, draws, may_own))
+        return affine, views
 
-    def _expected(self, predicted: CoupledBelief, affine: Affine, sides: list[Side]) -> Gaussian:
+    def _expected(
+        self, predicted: CoupledBelief, affine: Affine, views: list[GroupView]
+    ) -> Gaussian:
         errors = [
-            side.measurement.pattern.side_by_side(side.views.by_kalman.noise) for side in sides
+            view.measurement.pattern.side_by_side(view.linearized.by_kalman.noise) for view in views
         ]
         response = la.matmul(affine.jacobian, self.moments(predicted).root)
-        mean = affine.value + Totals.of(sides).bias
+        mean = affine.value + Totals.of(views).bias
         return Gaussian(mean, la.block([[response, *errors, affine.noise]]))
 
-    def _count_pieces(self) -> int:
+    def _tempering_steps(self) -> int:
         if self.pieces is not None:
             return self.pieces
-        drawn = len(self.layout.whole.drawn)
-        wanted = not self.layout.all_anchored and drawn <= _MOST_IN_PIECES
-        return progressive.default_pieces(drawn) if wanted else 0
+        drawn = len(self.layout.whole.sampled)
+        wanted = not self.layout.all_anchored and drawn <= _MOST_TEMPERED
+        return tempering.default_steps(drawn) if wanted else 0
 
-    def _with_spreads(self, kernel: Gaussian, spreads: Sequence[Tensor]) -> Gaussian:
-        return Gaussian(kernel.mean, la.block([[kernel.root, self.layout.side_by_side(spreads)]]))
+    def _with_spreads(self, common: Gaussian, spreads: Sequence[Tensor]) -> Gaussian:
+        return Gaussian(common.mean, la.block([[common.root, self.layout.side_by_side(spreads)]]))
 
 
 def _move(
-    blending: Blending, chosen: Particles, rows: Tensor, transition: BlockFactor
+    blending: Blending, chosen: Particles, rows: Tensor, transition: BlockFunction
 ) -> tuple[Bank, Tensor]:
-    """The moved particles with their linearisation error, and the blocks' `rows` of the kernel."""
-    kernel, order = blending.triangular(rows), blending.drawn + blending.free
-    move = blending.move(chosen, kernel, transition)
-    by_free, errors = move.by_free, [move.error]
-    if by_free.shape[1] > 1:
-        by_free = (by_free * chosen.weights[..., None, None]).sum(1, keepdim=True)
-        errors.append(rules.pool(move.by_free - by_free, chosen.weights))
-    directions = la.solve(la.take_rows(kernel, order), la.take_rows(rows, order))
-    moved = la.matmul(la.block([[move.by_drawn, by_free]]), directions)
+    """The moved particles with their linearisation error, and their `rows` of the common root."""
+    lower, order = blending.triangular(rows), blending.sampled + blending.marginalized
+    move = blending.move(chosen, lower, transition)
+    by_marginalized, errors = move.by_marginalized, [move.error]
+    if by_marginalized.shape[1] > 1:
+        by_marginalized = (by_marginalized * chosen.weights[..., None, None]).sum(1, keepdim=True)
+        errors.append(rules.pool(move.by_marginalized - by_marginalized, chosen.weights))
+    directions = la.solve(la.take_rows(lower, order), la.take_rows(rows, order))
+    moved = la.matmul(la.block([[move.by_sampled, by_marginalized]]), directions)
     return Bank(move.means, la.triangularize(*errors)), moved

@@ -1,7 +1,8 @@
 """Taking in a measurement that is too sharp for particles and too nonlinear for one linearisation.
 
-A few wide components of the prediction each take it in growing pieces, and are linearised again
-for each piece. They are then weighed by their evidence.
+This is tempering, or progressive correction: a few wide components of the prediction each take the
+likelihood to a growing power, and are linearised again at each tempering step. They are then
+weighed by their evidence.
 """
 
 import math
@@ -10,24 +11,26 @@ import torch
 from torch import Tensor
 
 from torchmbf import linalg as la
+from torchmbf.adaptive.blending import Blending, Posterior
 from torchmbf.filters.rbpf import Bank
 from torchmbf.messages import particles as rules
 from torchmbf.messages.gaussian import Gaussian, Observation
 from torchmbf.messages.particles import Particles
 from torchmbf.models.function import Linearizable
-from torchmbf.networks.blending import Blending, Posterior
 
 SHARE = 0.25  # of the covariance that lies between the components
-LEAST_NONLINEARITY = 1.0  # the squared linearisation error, over the noise, that calls for pieces
+LEAST_NONLINEARITY = (
+    1.0  # the squared linearisation error, over the noise, that calls for tempering
+)
 # The log-evidence of a component at which the model is not finite, or of a reading without noise.
 # It is finite, so that a result which is not used cannot put NaN into the gradient.
 UNUSABLE = -1e30
 _FEWEST, _MOST, _PARTICLES_EACH = 8, 32, 16  # the number of components
 
 
-def default_pieces(drawn: int) -> int:
-    """With up to three nonlinear entries particles are dense enough, and pieces only cost time."""
-    return 5 if drawn > 3 else 0
+def default_steps(sampled: int) -> int:
+    """In up to three nonlinear entries particles are dense enough, so tempering is wasted."""
+    return 5 if sampled > 3 else 0
 
 
 def count_components(num_particles: int) -> int:
@@ -35,13 +38,13 @@ def count_components(num_particles: int) -> int:
     return min(num_particles, max(_FEWEST, min(num_particles // _PARTICLES_EACH, _MOST)))
 
 
-def progressive_update(
+def tempered_update(
     blending: Blending,
     prior: Bank,
     nonlinearity: Tensor,
     measurement: Linearizable,
     observation: Observation,
-    pieces: int,
+    steps: int,
 ) -> Posterior:
     """The posterior of a mixture of a few components.
 
@@ -49,24 +52,24 @@ def progressive_update(
     """
     root = blending.triangular(prior.root)
     # The other columns move only entries that the measurement does not depend on.
-    width = len(blending.drawn) if measurement.ignores(blending.free) else blending.size
+    width = len(blending.sampled) if measurement.ignores(blending.marginalized) else blending.size
     components = Gaussian(prior.particles.values, root[..., :width])
-    posterior, log_evidence = _condition_in_pieces(
-        components, nonlinearity, measurement, observation, pieces
+    posterior, log_evidence = _condition_tempered(
+        components, nonlinearity, measurement, observation, steps
     )
     moved = Particles(posterior.mean, prior.particles.log_weights)
     means, weights, log_likelihood = rules.weigh(moved, log_evidence)
-    kernel = la.block([[rules.pool(posterior.root, weights), root[..., width:]]])
+    component_root = la.block([[rules.pool(posterior.root, weights), root[..., width:]]])
     share = torch.full_like(log_likelihood, SHARE)
-    return Posterior(means, blending.triangular(kernel), log_likelihood, share)
+    return Posterior(means, blending.triangular(component_root), log_likelihood, share)
 
 
-def _condition_in_pieces(
+def _condition_tempered(
     prior: Gaussian,
     nonlinearity: Tensor,
     measurement: Linearizable,
     observation: Observation,
-    pieces: int,
+    steps: int,
 ) -> tuple[Gaussian, Tensor]:
     """Each component's posterior and log-evidence, in square-root information form.
 
@@ -94,15 +97,15 @@ def _condition_in_pieces(
     identity = la.identity(prior.root.shape[-1], prior.root)
     u = prior.mean.new_zeros(*prior.mean.shape[:2], prior.root.shape[-1])
     information, taken = identity, torch.zeros_like(nonlinearity)
-    for piece in range(pieces):
-        power = (1 + nonlinearity).pow((piece + 1 - pieces) / max(pieces - 1, 1))
+    for index in range(steps):
+        power = (1 + nonlinearity).pow((index + 1 - steps) / max(steps - 1, 1))
         # The least amount keeps the derivative of the root finite for a linear reading.
         amount, taken = (power - taken).clamp(min=1e-12), power
         residual, slope, _ = linearize(u)
         information = la.triangularize(information, (slope * amount.sqrt()[..., None]).mT)
         u = u + solve(information, la.matvec(slope.mT, residual * amount))[0]
 
-    # The pieces only find where to linearise. The result is one update of the prior from there.
+    # Tempering only finds where to linearise. The result is one update of the prior from there.
     residual, slope, valid = linearize(u)
     information = la.triangularize(identity, slope.mT)
     change, root = solve(information, la.matvec(slope.mT, residual) - u)

@@ -1,0 +1,1 @@
+"""The Kalman and the particle filter as nodes of a network."""
