@@ -15,15 +15,19 @@ def text(page):
     return page.read_text(encoding="utf-8")
 
 
+def run_examples(page, name):
+    torch.manual_seed(0)
+    names = {"__name__": "__main__"}
+    for example in EXAMPLE.findall(page):
+        exec(compile(example, name, "exec"), names)
+
+
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if EXAMPLE.search(text(p))], ids=lambda p: p.name
 )
 def test_the_examples_run_in_order(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    torch.manual_seed(0)
-    names = {"__name__": "__main__"}
-    for example in EXAMPLE.findall(text(page)):
-        exec(compile(example, page.name, "exec"), names)
+    run_examples(text(page), page.name)
 
 
 def test_the_readme_links_to_files_that_exist():

@@ -1,7 +1,7 @@
 """The public names, signatures and config keys are those on record.
 
-After adding one, record it with `python tests/test_public_api.py`. A recorded line may gain an
-argument with a default, but must never go.
+After a change, record it with `python tests/test_public_api.py`, so that it shows in the commit.
+What has been released is frozen apart from this record, in `tests/releases`.
 """
 
 import dataclasses

@@ -23,6 +23,7 @@ MOVED_MODULES = {
     "filters.results": "execution.results",
     "filters.screening": "execution.screening",
     "filters.streaming": "execution.live.quick",
+    "training.batch": "data.batch",
     "networks.adaptive": "adaptive.filters",
     "networks.adaptive_node": "adaptive.node",
     "networks.adaptive_step": "adaptive.step",
