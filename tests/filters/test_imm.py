@@ -15,6 +15,7 @@ from tests.support.checks import (
     assert_same_result,
     doubles,
     no_warning,
+    randn,
 )
 from tests.support.models import Coupled, as_model, custom, measurements, random_system
 
@@ -218,3 +219,26 @@ def test_bad_arguments_are_refused(message):
 def test_a_prior_that_is_not_used_is_warned_of():
     with pytest.warns(mbf.FilterWarning, match="initial_cov of its own"):
         mbf.IMM([PAIR[0], mbf.EKF(as_model(FIRST._replace(cov=2 * FIRST.cov)))], HALVES)
+
+
+def test_no_mode_switches_in_no_time():
+    class Level(mbf.Model):
+        def transition(self, x, step):
+            return x
+
+        def observe(self, x, step):
+            return torch.cat([x, x], -1)
+
+        def process_noise_scale(self, step):
+            return step.dt.sqrt()
+
+    modes = [mbf.EKF(Level([0.0], [1.0], [density], [0.1, 0.2])) for density in (0.01, 9.0)]
+    imm = mbf.IMM(modes, [[0.9, 0.1], [0.2, 0.8]]).double()
+    y, times = randn(3, 4, 2).cumsum(1), doubles([0, 1, 2, 3])
+    apart = torch.where(torch.eye(2, dtype=torch.bool), y[:, :, None], torch.nan).flatten(1, 2)
+    joint, split = imm(y, times=times), imm(apart, times=times.repeat_interleave(2))
+    for name in ("mean", "cov", "mode_probabilities"):
+        assert_equal(getattr(split, name)[:, 1::2], getattr(joint, name))
+    assert_equal(split.log_likelihood, joint.log_likelihood)
+    soon = imm(apart, times=times.repeat_interleave(2) + 1e-9 * torch.arange(8))
+    assert (soon.mode_probabilities[:, 1::2] - joint.mode_probabilities).abs().max() > 0.01

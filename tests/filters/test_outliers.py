@@ -122,6 +122,42 @@ def test_a_gate_opens_to_a_filter_that_has_drifted():
     assert not mbf.EKF(model, outliers=mbf.Gate(patience=math.inf))(y).mean.any()
 
 
+@pytest.mark.parametrize("jump", [8, 100, 1e5])
+@each_rule
+def test_every_rule_follows_a_lasting_jump(rule, jump):
+    y = randn(4, 200, 1)
+    y[:, 50:] += jump
+    out = mbf.EKF(level(process=0.01), outliers=rule)(y)
+    assert ((out.mean[:, -1] - jump).abs() < 4 * out.cov[:, -1, 0].sqrt()).all()
+
+
+@pytest.mark.parametrize("kind", [mbf.Huber, mbf.StudentT])
+def test_a_continuous_rule_gives_way_after_its_patience_and_not_to_a_covered_sensor(kind):
+    y, model = torch.full((1, 6, 1), 500.0), level(process=0.01)
+    weights = mbf.EKF(model, outliers=kind(patience=4))(y).observation_weights.flatten()
+    assert (weights[:4] < 0.01).all()
+    assert_equal(weights[4:], [1, 1])
+    assert (mbf.EKF(model, outliers=kind(patience=math.inf))(y).observation_weights < 0.01).all()
+    broken = doubles([0, 0, 500]).expand(1, 30, 3)
+    out = mbf.EKF(level(3, process=0.01), outliers=kind(patience=2))(broken)
+    assert (out.observation_weights[..., 2] < 0.01).all()
+
+
+@pytest.mark.parametrize("kind", [mbf.Huber, mbf.StudentT])
+def test_giving_way_is_continuous_and_differentiable(kind):
+    ekf = mbf.EKF(level(2, process=0.01), outliers=kind(patience=2))
+
+    def last(readings):
+        return ekf(readings[:, None].expand(-1, 5, -1)).mean[:, -1, 0]
+
+    def largest_change(count):
+        shifts = torch.linspace(2, 12, count, dtype=torch.float64)
+        return last(torch.stack([shifts, 0.7 * shifts], -1)).diff().abs().max()
+
+    assert largest_change(4001) < 0.3 * largest_change(1001)
+    assert torch.autograd.gradcheck(last, doubles([[7.5, 5.9], [9, 6.5]]).requires_grad_())
+
+
 @each(["EKF", "UKF", "BootstrapPF", "RBPF", "SDBF"])
 def test_a_gate_opens_only_to_a_reading_that_the_others_do_not_cover_and_closes_again(name):
     def observe(x, step):

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import Any, NamedTuple, TypeGuard
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,7 +11,14 @@ from torchmbf import linalg as la
 from torchmbf.execution.context import Context
 from torchmbf.execution.history import Report
 from torchmbf.messages.gaussian import Gaussian
-from torchmbf.messages.outliers import Gate, OutlierRule, robust_log_density, weigh_readings
+from torchmbf.messages.outliers import (
+    Gate,
+    OutlierRule,
+    inliers,
+    overruled,
+    robust_log_density,
+    weigh_readings,
+)
 from torchmbf.models.model import Model
 
 # A reading this many standard deviations away, such as a logger's fill value, is left out by every
@@ -33,7 +40,7 @@ class Screening(NamedTuple):
         context: The step with each reading's noise divided by its weight.
         weights: `[B, P]`, NaN where missing.
         log_likelihood: `[B]`, under the rule's density.
-        rejections: A gate's new counts.
+        rejections: The new counts, unless the rule's patience has no end.
     """
 
     context: Context
@@ -63,14 +70,9 @@ def check_outliers(rule: OutlierRule | None, model: Model) -> OutlierRule | None
     return rule
 
 
-def counts_rejections(rule: OutlierRule | None) -> TypeGuard[Gate]:
-    """Whether a filter with this rule carries a `Gated` belief."""
-    return isinstance(rule, Gate) and rule.patience < math.inf
-
-
 def with_counts(rule: OutlierRule | None, belief: Any, mean: Tensor, readings: int) -> Any:
     """A filter's first belief as it is carried under this rule, for the runs of `mean`."""
-    if not counts_rejections(rule):
+    if rule is None or rule.patience == math.inf:
         return belief
     return Gated(belief, mean.new_zeros(len(mean), 1, readings))
 
@@ -91,17 +93,20 @@ def screen(rule: OutlierRule, carried: Any, expected: Gaussian, context: Context
     usable = seen * (innovation.abs() < limit)
     innovation = innovation.minimum(limit).maximum(-limit)
 
-    weights, rejections = weigh_readings(rule, innovation.abs() / std), None
+    distance = innovation.abs() / std
+    weights, rejections = weigh_readings(rule, distance), None
     noise_root = measurement.noise(measurement.model.initial_mean.expand(len(seen), 1, -1))
-    if counts_rejections(rule):
+    if rule.patience < math.inf:
         counts = carried.rejections if isinstance(carried, Gated) else None
         if counts is None:
             counts = seen.new_zeros(len(seen), 1, measurement.model.observation_size)
         before = measurement.from_entries(counts)
-        signal = expected.root.detach()[..., : -noise_root.shape[-1]]
-        rejections = measurement.to_entries(_count(weights, seen, before, signal), counts)
-        # The slack is for fractions that are 1 but for rounding.
-        weights = weights.masked_fill(before >= rule.patience * (1 - 1e-4), 1)
+        signal = expected.root[..., : -noise_root.shape[-1]]
+        after = _count(rule, inliers(rule, distance), seen, before, signal, std)
+        weights, rejections = (
+            overruled(rule, weights, before),
+            measurement.to_entries(after, counts),
+        )
     weights = weights * usable
 
     noise = noise_root.square().sum(-1)
@@ -117,15 +122,23 @@ def screen(rule: OutlierRule, carried: Any, expected: Gaussian, context: Context
     return Screening(weighted, reported[:, 0], score[:, 0], rejections)
 
 
-def _count(inside: Tensor, seen: Tensor, before: Tensor, signal: Tensor) -> Tensor:
-    """A gate's new counts. `signal` is the root of the expected measurement without its noise.
+def _count(
+    rule: OutlierRule, inside: Tensor, seen: Tensor, before: Tensor, signal: Tensor, std: Tensor
+) -> Tensor:
+    """The new counts. `signal` is the root of the expected measurement without its noise.
 
     The accepted readings correct any drift that they can see. So a rejection counts only by the
     fraction of the reading's `signal` variance that they leave open, unless most are rejected.
     """
     accepted, outside = inside * seen, (1 - inside) * seen
-    rest = la.eliminate(signal * accepted[..., None], signal)[2]
+    if isinstance(rule, Gate):
+        signal = signal.detach()
+        known = [signal * accepted[..., None]]
+    else:
+        # A reading that is accepted in part is a noisy one, which keeps the fraction continuous.
+        known = [signal * accepted[..., None], ((1 - accepted) * std).diag_embed()]
+    rest = la.eliminate(known, signal)[2]
     variance = signal.square().sum(-1)
     unseen = rest.square().sum(-1) / variance.masked_fill(variance == 0, 1)
-    outvoted = outside.sum(-1, keepdim=True) > accepted.sum(-1, keepdim=True)
-    return (before + outside * torch.where(outvoted, 1, unseen)) * (1 - accepted)
+    outvoted = (outside - accepted).sum(-1, keepdim=True).clamp(0, 1)
+    return (before + outside * (outvoted + (1 - outvoted) * unseen)) * (1 - accepted)

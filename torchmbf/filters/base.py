@@ -34,6 +34,7 @@ from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import Gaussian
 from torchmbf.messages.outliers import OutlierRule
 from torchmbf.messages.particles import Particles, fit_gaussian
+from torchmbf.models.arguments import warn_of_copies
 from torchmbf.models.contract import check_contract
 from torchmbf.models.model import Model
 from torchmbf.models.step import Step
@@ -72,6 +73,7 @@ class Filter(nn.Module):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
+        warn_of_copies(cls)
         if {"measure", "recurse"} & vars(cls).keys() and "packs_readings" not in vars(cls):
             cls.packs_readings = False
 

@@ -42,7 +42,7 @@ class IMM(Filter):
             filter of your own whose belief is a `Gaussian`.
         switching: `[M, M]`: `switching[i, j]` is the probability of mode `j` at the next step,
             given mode `i` now, whatever the interval; only over one of zero does no mode switch.
-            It is learned if given as an `nn.Parameter`, or after `learn`.
+            It is learned after `learn`. An `nn.Parameter` is learned too, but as a copy.
         initial: The modes' probabilities at the first measurement, `[M]`; by default equal.
         outliers: A `Gate`, `Huber` or `StudentT`, which judges readings by all modes together.
     """

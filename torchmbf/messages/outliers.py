@@ -12,6 +12,9 @@ from numbers import Real
 import torch
 from torch import Tensor
 
+# To a continuous rule, a reading goes from inlier to outlier over these distances.
+_OUTLYING = (3.0, 6.0)
+
 
 @dataclass(frozen=True)
 class Gate:
@@ -30,8 +33,7 @@ class Gate:
 
     def __post_init__(self) -> None:
         _require_positive("threshold", self.threshold)
-        if self.patience != math.inf:
-            _require_positive("patience", self.patience)
+        _require_patience(self.patience)
 
     def _weight(self, distance: Tensor) -> Tensor:
         return (distance <= self.threshold).to(distance.dtype)
@@ -50,12 +52,16 @@ class Huber:
 
     Args:
         threshold: In standard deviations of the reading's own innovation.
+        patience: As for `Gate`. A reading counts as a rejection from 6 standard deviations, and
+            in part from 3, so that the results stay continuous.
     """
 
     threshold: float = 1.345
+    patience: float = 10.0
 
     def __post_init__(self) -> None:
         _require_positive("threshold", self.threshold)
+        _require_patience(self.patience)
 
     def _weight(self, distance: Tensor) -> Tensor:
         return torch.where(
@@ -78,12 +84,15 @@ class StudentT:
 
     Args:
         degrees_of_freedom: `ν`. The fewer, the heavier the tails.
+        patience: As for `Huber`.
     """
 
     degrees_of_freedom: float = 4.0
+    patience: float = 10.0
 
     def __post_init__(self) -> None:
         _require_positive("degrees_of_freedom", self.degrees_of_freedom)
+        _require_patience(self.patience)
 
     def _weight(self, distance: Tensor) -> Tensor:
         return (self.degrees_of_freedom + 1) / (self.degrees_of_freedom + distance.square())
@@ -100,6 +109,23 @@ OutlierRule = Gate | Huber | StudentT
 def weigh_readings(rule: OutlierRule, distance: Tensor) -> Tensor:
     """The weight of each reading at these distances."""
     return rule._weight(distance)  # noqa: SLF001 (no part of the rules' public face)
+
+
+def inliers(rule: OutlierRule, distance: Tensor) -> Tensor:
+    """1 for each reading that the rule accepts, 0 for one that it rejects, or a share between."""
+    if isinstance(rule, Gate):
+        return weigh_readings(rule, distance)
+    near, far = _OUTLYING
+    return _smoothstep((far - distance) / (far - near))
+
+
+def overruled(rule: OutlierRule, weights: Tensor, rejections: Tensor) -> Tensor:
+    """The weights, raised to 1 for the entries whose `rejections` have used up the patience."""
+    if isinstance(rule, Gate):
+        # The slack is for fractions that are 1 but for rounding.
+        return weights.masked_fill(rejections >= rule.patience * (1 - 1e-4), 1)
+    share = _smoothstep((rejections - rule.patience) / min(rule.patience, 1) + 1)
+    return weights + share * (1 - weights).clamp(min=0)
 
 
 def robust_log_density(
@@ -147,6 +173,12 @@ def robust_log_density(
     return torch.where(seen != 0, terms, 0).sum(-1)
 
 
+def _smoothstep(x: Tensor) -> Tensor:
+    """0 up to 0 and 1 from 1, with a continuous derivative."""
+    x = x.clamp(0, 1)
+    return x.square() * (3 - 2 * x)
+
+
 def _or_one(variance: Tensor) -> Tensor:
     return variance.masked_fill(variance <= 0, 1)
 
@@ -154,6 +186,11 @@ def _or_one(variance: Tensor) -> Tensor:
 def _normal_mass(edge: float) -> float:
     """The integral of `exp(−z² / 2)` from `−edge` to `edge`."""
     return math.sqrt(math.tau) * math.erf(edge / math.sqrt(2))
+
+
+def _require_patience(patience: float) -> None:
+    if patience != math.inf:
+        _require_positive("patience", patience)
 
 
 def _require_positive(name: str, value: float) -> None:
