@@ -24,6 +24,10 @@ MOVED_MODULES = {
     "filters.screening": "execution.screening",
     "filters.streaming": "execution.live.quick",
     "training.batch": "data.batch",
+    "models.coupling": "models.checks.coupling",
+    "models.given": "models.values.given",
+    "models.learning": "models.values.learning",
+    "models.locations": "models.values.locations",
     "networks.adaptive": "adaptive.filters",
     "networks.adaptive_node": "adaptive.node",
     "networks.adaptive_step": "adaptive.step",
@@ -61,6 +65,11 @@ def filter_attributes(state: dict[str, Any]) -> dict[str, Any]:
     """The attributes of a pickled filter, as they are held now."""
     renamed = {} if "_engine" in state else _FILTER_ATTRIBUTES
     return {renamed.get(k, k): value for k, value in state.items() if k not in _GONE_FROM_FILTERS}
+
+
+def model_attributes(state: dict[str, Any]) -> dict[str, Any]:
+    """The same of a `Model`."""
+    return {"_given": {}} | state
 
 
 def estimate_attributes(state: dict[str, Any]) -> dict[str, Any]:

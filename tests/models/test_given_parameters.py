@@ -13,7 +13,7 @@ import torchmbf as mbf
 from tests.support import exact
 from tests.support.checks import assert_equal, doubles, no_warning, randn
 from tests.support.models import RECEIVERS, as_model, random_system
-from torchmbf.models.learning import holds
+from torchmbf.models.values.learning import holds
 from torchmbf.training.values import read_values, write_values
 
 SYSTEM, Y = random_system(2, 2), randn(2, 5, 2)

@@ -9,7 +9,7 @@ from torch.autograd.functional import jacobian
 import torchmbf as mbf
 from tests.support.checks import assert_equal, assert_mean, doubles, randn, seeded
 from tests.support.models import custom
-from torchmbf.models.coupling import find_coupling
+from torchmbf.models.checks.coupling import find_coupling
 
 STEP = mbf.Step(torch.tensor(3), doubles([[[3.0]]]), doubles([[[1.0]]]), None)
 

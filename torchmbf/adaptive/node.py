@@ -18,7 +18,7 @@ from torchmbf.messages.angles import among
 from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import Gaussian, independent
 from torchmbf.messages.resampling import Resampler
-from torchmbf.models.coupling import find_coupling
+from torchmbf.models.checks.coupling import find_coupling
 from torchmbf.models.model import Model
 from torchmbf.models.step import Step
 from torchmbf.networks.recursion import (

@@ -13,7 +13,6 @@ from torchmbf.execution import failures
 from torchmbf.execution.settings import is_traced, own_settings
 from torchmbf.models.arrays import as_array
 from torchmbf.models.calling import call
-from torchmbf.models.covariance import check_covariance
 from torchmbf.models.covariates import add_covariates
 from torchmbf.models.devices import clock_device, has_float64, require_working_type
 from torchmbf.models.model import Model
@@ -29,6 +28,7 @@ from torchmbf.models.step import (
     with_covariates,
 )
 from torchmbf.models.step_doubling import coarse_integration, longest_step, may_integrate
+from torchmbf.models.values.covariance import check_covariance
 
 HISTORIES = ("cov", "nodes", "particles", "nis", "predicted", "innovation")
 # The fraction of an interval by which a streamed time may miss the predicted one.

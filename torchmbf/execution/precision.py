@@ -16,7 +16,7 @@ from torchmbf.execution.history import Report
 from torchmbf.execution.inputs import Inputs
 from torchmbf.execution.settings import is_traced
 from torchmbf.models.calling import call
-from torchmbf.models.dependence import reads
+from torchmbf.models.checks.dependence import reads
 from torchmbf.models.equations import overrides
 from torchmbf.models.model import Model
 from torchmbf.models.noise import observation_root, prior_root, process_root

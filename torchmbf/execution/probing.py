@@ -12,10 +12,10 @@ from torchmbf.execution.inputs import Inputs
 from torchmbf.execution.settings import is_traced
 from torchmbf.kernels import Snapshot
 from torchmbf.linalg import Entries
-from torchmbf.models.contract import check_contract, fits_any_batch
+from torchmbf.models.checks.contract import check_contract, fits_any_batch
+from torchmbf.models.checks.linearity import is_unmeasured
 from torchmbf.models.model import Model
 from torchmbf.models.step import CallError, Step, with_covariates
-from torchmbf.models.structure import is_unmeasured
 
 
 class _Tried(NamedTuple):

@@ -34,11 +34,12 @@ from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import Gaussian
 from torchmbf.messages.outliers import OutlierRule
 from torchmbf.messages.particles import Particles, fit_gaussian
-from torchmbf.models.arguments import warn_of_copies
-from torchmbf.models.contract import check_contract
+from torchmbf.models.checks.contract import check_contract
+from torchmbf.models.checks.linearity import probe
 from torchmbf.models.model import Model
 from torchmbf.models.step import Step
-from torchmbf.models.structure import Structure, probe
+from torchmbf.models.structure import Structure
+from torchmbf.models.values.arguments import warn_of_copies
 
 KEPT = ("cov", "nodes")
 

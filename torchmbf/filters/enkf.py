@@ -17,8 +17,8 @@ from torchmbf.messages.angles import wrap
 from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import Evidence, Gaussian
 from torchmbf.messages.outliers import OutlierRule
-from torchmbf.models.locations import nearby_readings
 from torchmbf.models.model import Model
+from torchmbf.models.values.locations import nearby_readings
 
 
 class EnKF(Filter):

@@ -9,10 +9,10 @@ from torch import Tensor
 from torchmbf.execution.results import Result
 from torchmbf.messages.angles import wrap
 from torchmbf.metrics.precision import in_float64
-from torchmbf.models.arguments import checked_entries
 from torchmbf.models.arrays import unmasked
 from torchmbf.models.model import Model
 from torchmbf.models.step import convert, refuse, require_shape
+from torchmbf.models.values.arguments import checked_entries
 
 # Some state entries, or some for each of several targets.
 Selection = Sequence[int] | Sequence[Sequence[int]] | None

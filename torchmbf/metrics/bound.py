@@ -21,7 +21,7 @@ from torchmbf import kernels
 from torchmbf import linalg as la
 from torchmbf.execution.failures import warn
 from torchmbf.execution.inputs import check_prior_cov
-from torchmbf.models.contract import check_contract
+from torchmbf.models.checks.contract import check_contract
 from torchmbf.models.covariates import add_covariates, convert_covariates
 from torchmbf.models.function import NoisyFunction
 from torchmbf.models.measurement import Measurement

@@ -10,8 +10,8 @@ from torchmbf import linalg as la
 from torchmbf.linalg import Entries
 from torchmbf.models.calling import call
 from torchmbf.models.derivatives import jacobian
-from torchmbf.models.parameters import Parameters, batched_root
 from torchmbf.models.step import CallError, Step
+from torchmbf.models.values.parameters import Parameters, batched_root
 
 
 class Equations(Parameters):

@@ -6,17 +6,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmbf.models.arguments import (
+from torchmbf.models.equations import Equations, overrides
+from torchmbf.models.simulation import Simulation, simulate
+from torchmbf.models.step import require_shape
+from torchmbf.models.values.arguments import (
     checked_entries,
     checked_labels,
     checked_partition,
     common_type,
 )
-from torchmbf.models.equations import Equations, overrides
-from torchmbf.models.locations import Locations, checked_locations
-from torchmbf.models.parameters import COVARIANCES
-from torchmbf.models.simulation import Simulation, simulate
-from torchmbf.models.step import require_shape
+from torchmbf.models.values.locations import Locations, checked_locations
+from torchmbf.models.values.parameters import COVARIANCES
 
 Covariance = Tensor | Sequence[Sequence[float]] | Sequence[float]
 

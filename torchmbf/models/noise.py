@@ -8,10 +8,10 @@ from torch import Tensor
 from torchmbf import linalg as la
 from torchmbf.models.calling import call
 from torchmbf.models.constants import constant
-from torchmbf.models.covariance import check_covariance
 from torchmbf.models.equations import Equations, overrides, scaled
-from torchmbf.models.parameters import batched_root, compact_root
 from torchmbf.models.step import Step, batched
+from torchmbf.models.values.covariance import check_covariance
+from torchmbf.models.values.parameters import batched_root, compact_root
 
 
 def prior_root(model: Equations, compact: bool = False) -> Tensor:

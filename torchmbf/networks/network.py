@@ -16,9 +16,9 @@ from torchmbf.linalg import Entries
 from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import Gaussian, independent
 from torchmbf.messages.outliers import OutlierRule
-from torchmbf.models.arguments import checked_entries
 from torchmbf.models.model import Model
 from torchmbf.models.step import Step
+from torchmbf.models.values.arguments import checked_entries
 from torchmbf.networks.recursion import (
     Exchange,
     Node,

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from torchmbf.models.learning import Relative
 from torchmbf.models.model import Model
+from torchmbf.models.values.learning import Relative
 from torchmbf.training.curvature import Curvature, reach
 from torchmbf.training.objective import FreeNumbers, flatten
 

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
-from torchmbf.models.covariance import checked_root
 from torchmbf.models.model import Model
+from torchmbf.models.values.covariance import checked_root
 
 _COVARIANCES = {f"_{name}_root": name for name in ("initial_cov", "process_cov", "observation_cov")}
 _MOST_SHOWN = 64

@@ -12,7 +12,7 @@ from torchmbf.adaptive.blending import Blending
 from torchmbf.adaptive.coupled.groups import Group, Pattern
 from torchmbf.linalg import Entries
 from torchmbf.messages.angles import among
-from torchmbf.models.coupling import Coupling
+from torchmbf.models.checks.coupling import Coupling
 from torchmbf.models.model import Model
 
 

@@ -34,7 +34,7 @@ from torchmbf.messages.angles import unwrap_unless_normal, wrap
 from torchmbf.messages.gaussian import Affine, Gaussian, Observation, evidence
 from torchmbf.messages.particles import Particles
 from torchmbf.messages.resampling import Resampler, resample
-from torchmbf.models.coupling import Coupling, full_coupling
+from torchmbf.models.checks.coupling import Coupling, full_coupling
 from torchmbf.models.model import Model
 
 _MOST_TEMPERED = 16  # nonlinear entries, beyond which tempering would take most of the time

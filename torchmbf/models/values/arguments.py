@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from torchmbf.linalg import Entries
 from torchmbf.models.arrays import unmasked
-from torchmbf.models.learning import holds
+from torchmbf.models.values.learning import holds
 
 
 def warn_of_copies(cls: type[nn.Module]) -> None:

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
 from torchmbf.kernels import Unwatched
-from torchmbf.models.covariance import square_root
+from torchmbf.models.values.covariance import square_root
 
 
 class Given(NamedTuple):

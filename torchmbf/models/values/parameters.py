@@ -10,14 +10,14 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
-from torchmbf import kernels
+from torchmbf import _compat, kernels
 from torchmbf import linalg as la
-from torchmbf.models import learning
-from torchmbf.models.arguments import warn_of_copies
 from torchmbf.models.arrays import unmasked
 from torchmbf.models.constants import constant
-from torchmbf.models.covariance import checked_root
-from torchmbf.models.given import Given, Givens, exact, holder, restore
+from torchmbf.models.values import learning
+from torchmbf.models.values.arguments import warn_of_copies
+from torchmbf.models.values.covariance import checked_root
+from torchmbf.models.values.given import Given, Givens, exact, holder, restore
 
 COVARIANCES = ("initial_cov", "process_cov", "observation_cov")
 
@@ -195,7 +195,7 @@ class Parameters(nn.Module):
         return replica
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"_given": {}} | state)  # Pickles of version 0.1 have none.
+        super().__setstate__(_compat.model_attributes(state))
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         before = {name: getattr(holder(self, name), "dtype", None) for name in self._given}

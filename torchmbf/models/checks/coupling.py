@@ -8,10 +8,10 @@ from torch import Tensor
 
 from torchmbf.linalg import Entries
 from torchmbf.models.calling import call
-from torchmbf.models.dependence import branches, reads
+from torchmbf.models.checks.dependence import branches, reads
+from torchmbf.models.checks.linearity import count_runs, probe_points
 from torchmbf.models.model import Model
 from torchmbf.models.step import Step
-from torchmbf.models.structure import count_runs, probe_points
 
 
 class Coupling(NamedTuple):

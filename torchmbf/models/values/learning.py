@@ -13,7 +13,7 @@ from torch.nn.utils import parametrize
 
 from torchmbf import kernels
 from torchmbf import linalg as la
-from torchmbf.models.covariance import check_covariance, square_root
+from torchmbf.models.values.covariance import check_covariance, square_root
 
 COVARIANCE_FORMS = ("scalar", "diagonal", "full")
 VALUE_FORMS = ("positive", "bounded", "free")

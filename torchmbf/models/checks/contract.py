@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from torchmbf import linalg as la
 from torchmbf.linalg import Entries
 from torchmbf.models.calling import call
-from torchmbf.models.dependence import CallWatch
+from torchmbf.models.checks.dependence import CallWatch
 from torchmbf.models.equations import overrides
 from torchmbf.models.function import NoisyFunction
 from torchmbf.models.measurement import measurement_at

@@ -1,0 +1,1 @@
+"""A model's numbers: how they are checked, held, learned and converted."""
