@@ -8,7 +8,7 @@ import torch
 
 import torchmbf as mbf
 from tests.support import exact
-from tests.support.checks import assert_equal, assert_same_result, seeded
+from tests.support.checks import assert_equal, assert_same_result, no_warning, seeded
 from tests.support.filters import prepare, run
 from tests.support.models import Coupled, as_model, measurements, random_system
 
@@ -104,3 +104,75 @@ def test_wrong_results_are_refused_by_name(manual, spoil, cause):
 def test_a_missing_method_is_named():
     with pytest.raises(NotImplementedError, match="Filter must define start"):
         mbf.Filter(Coupled())(measurements(Coupled()))
+
+
+@pytest.mark.parametrize("method", ["measure", "advance"])
+def test_a_missing_half_is_named(manual, method):
+    half = type("Half", (manual["FadingEKF"],), {method: getattr(mbf.Filter, method)})
+    with pytest.raises(NotImplementedError, match=f"Half must define {method}"):
+        half(Coupled())(measurements(Coupled()))
+
+
+def test_an_advance_that_returns_results_too_is_named(manual):
+    class Chatty(manual["FadingEKF"]):
+        def advance(self, filtered, context):
+            return super().advance(filtered, context), {}
+
+    with pytest.raises(TypeError, match=r"Chatty\.advance must return only the prediction"):
+        Chatty(Coupled())(measurements(Coupled()))
+
+
+@pytest.mark.parametrize("fused", [False, True])
+def test_results_of_its_own_come_back_from_sequences_and_steps(manual, fused):
+    class Counting(manual["FadingEKF"]):
+        def measure(self, predicted, context):
+            filtered, report = super().measure(predicted, context)
+            return filtered, report | {"rising": (report["correction"] > 0).sum(-1)}
+
+    chosen, y = Counting(Coupled().freeze()), with_gaps(Coupled())
+    with no_warning():
+        out = (chosen.compile() if fused else chosen)(y, keep=["predicted"])
+    assert_equal(out.extras["correction"], out.mean - out.predicted_mean)
+    assert torch.equal(out.extras["rising"], (out.extras["correction"] > 0).sum(-1))
+    state = chosen.init(len(y))
+    for k in range(y.shape[1]):
+        state, estimate = chosen.step(state, y[:, k], keep=["predicted"])
+        assert_equal(estimate.extras["correction"], out.extras["correction"][:, k])
+        assert estimate.extras["rising"].dtype == torch.int64
+
+
+def test_a_belief_of_its_own_is_forecast_through_its_moments():
+    class Wrapped(mbf.Filter):
+        def start(self, prior, draws):
+            return (prior,)
+
+        def measure(self, predicted, context):
+            return ekf.measure(predicted[0], context)
+
+        def advance(self, filtered, context):
+            return (ekf.advance(filtered, context),)
+
+    ekf, y = mbf.EKF(Coupled()), measurements(Coupled())
+    with pytest.raises(TypeError, match="define state_moments"):
+        Wrapped(ekf.model).forecast(y, 2)
+    Wrapped.state_moments = lambda self, predicted, context: predicted[0]
+    assert_equal(
+        Wrapped(ekf.model).forecast(y, 2).observation_cov, ekf.forecast(y, 2).observation_cov
+    )
+
+
+def test_an_imm_takes_each_half_of_a_mode_once(manual):
+    calls = []
+
+    class Counted(manual["FadingEKF"]):
+        def measure(self, predicted, context):
+            calls.append("measure")
+            return super().measure(predicted, context)
+
+        def advance(self, filtered, context):
+            calls.append("advance")
+            return super().advance(filtered, context)
+
+    mbf.IMM([Counted(Coupled())], [[1.0]])(measurements(Coupled())[:, :1])
+    assert calls[-2:] == ["measure", "advance"]
+    assert calls.count("measure") == calls.count("advance")

@@ -36,6 +36,13 @@ def require_pair(method: str, belief: str, returned: Any) -> tuple[Any, Report]:
     return returned
 
 
+def require_belief(method: str, returned: Any) -> Any:
+    """Refuse what the named method returned if it is nothing, or comes with results."""
+    if returned is None or (type(returned) is tuple and dict in map(type, returned)):
+        raise TypeError(f"{method} must return only the prediction; `measure` reports the results")
+    return returned
+
+
 def checked_report(method: str, report: Report, context: Context) -> Report:
     """What the named method reported, without the results that are not to be kept."""
     runs, size = context.observation.value.shape[0], context.transition.model.state_size

@@ -116,9 +116,9 @@ class Filter(nn.Module):
 
         Override it in place of `measure` and `advance` if the update looks ahead at the move.
         """
-        returned, name = self.measure(predicted, context), f"{type(self).__name__}.measure"
-        filtered, report = reports.require_pair(name, "the filtered belief", returned)
-        return self.advance(filtered, context), report
+        returned, name = self.measure(predicted, context), type(self).__name__
+        filtered, report = reports.require_pair(f"{name}.measure", "the filtered belief", returned)
+        return reports.require_belief(f"{name}.advance", self.advance(filtered, context)), report
 
     def state_moments(self, predicted: Any, context: Context) -> Gaussian:
         """The mean and covariance of a prediction. It is given for `Gaussian` and `Particles`."""
