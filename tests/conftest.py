@@ -34,9 +34,13 @@ def pytest_addoption(parser):
     parser.addoption("--fused", action="store_true", help="compile every filter, which is slow")
 
 
+def pytest_configure(config):
+    config.addinivalue_line("markers", "in_torch: is about the loop in torch, even with --fused")
+
+
 @pytest.fixture(autouse=True)
 def engine(request, monkeypatch):
-    if request.config.getoption("--fused"):
+    if request.config.getoption("--fused") and not request.node.get_closest_marker("in_torch"):
         fuse_everything(monkeypatch)
 
 

@@ -19,7 +19,7 @@ from torchmbf import kernels
 
 pytestmark = pytest.mark.filterwarnings("error:.*in torch")
 exhaustive = pytest.mark.exhaustive
-FILTERS = sorted({*filters.ALL, "IMM"})
+FILTERS = sorted(filters.ALL)
 
 
 def assert_kernel_equals_torch(make, calls, device, method="__call__", tolerance=1e-7):

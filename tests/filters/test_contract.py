@@ -196,7 +196,7 @@ def test_a_layer_in_training_mode_is_named(name, kind):
     torch.manual_seed(0)
     model = with_layer(torch.nn.Dropout() if kind == "Dropout" else torch.nn.BatchNorm1d(1))
     named = f"observe .*layer is a {kind} in training mode"
-    refused = kind == "BatchNorm1d" and name in ("EKF", "GuidedPF", "DBF", "MBFA", *ADAPTIVE)
+    refused = kind == "BatchNorm1d" and name in ("EKF", "GuidedPF", "DBF", "MBFA", *ADAPTIVE, "IMM")
     expect = (
         partial(pytest.raises, ValueError) if refused else partial(pytest.warns, mbf.FilterWarning)
     )

@@ -55,11 +55,12 @@ def test_tf32_does_not_reach_a_filter(name):
     moments = [500.0, 300.0], [1.0] * 2, [1.0] * 2, [1.0] * 2
     model = custom(*[lambda x, step: x @ matrix] * 2, *moments, linear=[1]).float()
     y = measurements(model, steps=2)
-    expected, exact = run(name, model, y), matrix @ matrix
+    with ShortProducts():  # No call is fused under it, so both round alike.
+        expected, exact = run(name, model, y), matrix @ matrix
     WAYS["overall"]()
     with ShortProducts():
         assert not torch.equal(matrix @ matrix, exact)
-        assert_same_result(run(name, model, y), expected, 1e-6)
+        assert_same_result(run(name, model, y), expected, 0)
 
 
 @pytest.mark.parametrize("way", WAYS.values(), ids=WAYS)

@@ -106,7 +106,9 @@ def test_a_joint_law_refuses_a_measurement_that_is_missing_in_part():
     ids=["volatility", "student"],
 )
 def test_the_other_filters_refuse_and_name_one_that_can(name, make):
-    with pytest.raises(ValueError, match=f"{name} needs additive Gaussian.*BootstrapPF"):
+    with pytest.raises(
+        ValueError, match=f"{name.replace('IMM', 'EKF')} needs additive Gaussian.*BootstrapPF"
+    ):
         build(name, make())
 
 

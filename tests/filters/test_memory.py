@@ -2,6 +2,7 @@
 
 import itertools
 
+import pytest
 import torch
 from torch.profiler import profile
 
@@ -21,6 +22,7 @@ def beyond_outputs(chosen, runs, steps):
     return max(levels) - levels[-1]
 
 
+@pytest.mark.in_torch
 @filters.each(("EKF", "BootstrapPF"))
 def test_memory_in_torch_grows_by_less_than_a_byte_for_each_run_and_step(name, monkeypatch):
     monkeypatch.setenv("TORCHMBF_FUSE", "0")

@@ -84,7 +84,7 @@ def test_keep_chooses_histories_and_changes_no_estimate(name):
     bare = run(name, Coupled(), Y, keep=[])
     full = run(name, Coupled(), Y, keep=["cov", "nodes", "particles", "nis"])
     assert (bare.cov, bare.nis, bare.particles, bare.weights, bare.nodes) == (*[None] * 4, {})
-    assert (full.particles is None) == (name in KALMAN)
+    assert (full.particles is None) == (name in (*KALMAN, "IMM"))
     assert_equal(bare.mean, full.mean)
     assert_equal(bare.log_likelihood, full.log_likelihood)
 

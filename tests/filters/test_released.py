@@ -18,7 +18,7 @@ def released():
 
 def test_pickled_filters_give_the_results_that_they_gave():
     saved = released()
-    newer = {"EnKF", "GuidedPF", "AdaptiveMBF"}
+    newer = {"EnKF", "IMM", "GuidedPF", "AdaptiveMBF"}
     assert {type(chosen).__name__ for chosen, _, _ in saved} == set(ALL) - newer
     for chosen, inputs, result in saved:
         assert_same_result(chosen(**inputs, generator=seeded()), result, 1e-7)

@@ -83,7 +83,8 @@ def assert_fused_equals_torch(make, calls, method="__call__", tolerance=1e-7):
 
 
 @pytest.mark.parametrize(
-    "name", filters.some(filters.ALL, ["RBPF", "GuidedPF", "SDBF", "MPF", "MBFA", "AdaptiveMBF"])
+    "name",
+    filters.some(filters.ALL, ["RBPF", "GuidedPF", "SDBF", "MPF", "MBFA", "AdaptiveMBF", "IMM"]),
 )
 def test_values_and_gradients_on_messy_runs(name):
     model = Cart().learn("process_cov", "initial_cov")

@@ -7,7 +7,6 @@ import torch
 
 import torchmbf as mbf
 from tests.support.checks import assert_equal, assert_mean, doubles, randn, seeded
-from tests.support.recording import FixedUniforms
 from torchmbf.messages import Particles
 from torchmbf.messages.draws import Draws, draw_keys
 from torchmbf.messages.resampling import resample
@@ -17,6 +16,16 @@ each_scheme = pytest.mark.parametrize(
     "scheme", ["systematic", "stratified", "multinomial", "residual"]
 )
 WEIGHTS = doubles([0.5, 0.3, 0.15, 0.05])
+
+
+class FixedUniforms:
+    """Stands in for `Draws`, and gives the same uniform number every time."""
+
+    def __init__(self, value):
+        self.value = value
+
+    def uniform(self, count):
+        return self.value.expand(-1, count)
 
 
 def draws(runs, dtype=torch.float64):

@@ -1,26 +1,30 @@
-"""DBF and SDBF against a literal transcription of the paper, given the same random draws."""
+"""DBF and SDBF against a literal transcription of the paper, given the same random keys."""
+
+from contextlib import nullcontext
 
 import pytest
 import torch
 
 import torchmbf as mbf
-from tests.support.algorithm1 import algorithm1
-from tests.support.checks import assert_equal, randn, seeded
+from tests.support.algorithm1 import algorithm1, call_keys
+from tests.support.checks import assert_equal, no_warning, randn, seeded
 from tests.support.filters import each
 from tests.support.models import Coupled, as_model, custom, measurements, random_cov, random_system
-from tests.support.recording import recorded_draws
 
 
-def compare(name, model, iterations, precision=0.0, tolerance=1e-8, particles=12):
+def compare(name, model, iterations, precision=0.0, tolerance=1e-8, particles=12, fused=False):
     """Returns where the transcription had to leave out the pseudo-measurement weights."""
     observations = measurements(model, runs=2, steps=4)
     network = getattr(mbf, name)(model, particles, iterations)
-    with recorded_draws() as (normals, uniforms):
+    if fused:
+        network.compile()
+    with torch.no_grad(), no_warning() if fused else nullcontext():
         out = network(observations, generator=seeded(), keep=["cov", "nodes", "particles"])
     kalman, cloud, guarded = out.nodes["kalman"], out.nodes["particle"], []
-    for run, ys in enumerate(observations):
-        draws = [n[run] for n in normals], [u[run, 0] for u in uniforms]
-        paper = algorithm1(model, ys, *draws, iterations, name == "SDBF", precision)
+    for run, keys in enumerate(call_keys(seeded(), runs=2, steps=4)):
+        paper = algorithm1(
+            model, observations[run], keys, particles, iterations, name == "SDBF", precision
+        )
         assert_equal(cloud.particles[run], paper["particles"], tolerance)
         assert_equal(cloud.weights[run], paper["weights"], tolerance)
         assert_equal(kalman.mean[run], paper["kalman_mean"], tolerance)
@@ -44,6 +48,12 @@ def like_coupled(process):
 @pytest.mark.parametrize("iterations", [1, 3])
 def test_equals_the_paper_when_every_matrix_depends_on_the_particle(name, iterations):
     assert not compare(name, Coupled(), iterations).all(0).any()
+
+
+@pytest.mark.exhaustive
+@each(["DBF", "SDBF"])
+def test_so_does_the_fused_kernel(name):
+    compare(name, Coupled(), 2, fused=True)
 
 
 @each(["DBF", "SDBF"])

@@ -6,20 +6,20 @@ import pytest
 import torch
 
 import torchmbf as mbf
-from tests.support.algorithm1 import Equations, density
+from tests.support.algorithm1 import Equations, Stream, call_keys, density
 from tests.support.checks import assert_equal, assert_mean, seeded
 from tests.support.filters import build, each, run
 from tests.support.models import Coupled, custom, measurements
-from tests.support.recording import recorded_draws
+from torchmbf.messages.draws import Draws
+from torchmbf.messages.gaussian import Gaussian
+from torchmbf.models.noise import prior_root
 
 
-def first_recursion(network, y):
-    """The first step's result, its messages, and the numbers that picked the joint draws."""
-    seen = []
-    network.schedule.register_forward_hook(lambda module, inputs, _: seen.extend(inputs))
-    with recorded_draws() as (_, uniforms):
-        out = network(y, generator=seeded())
-    return out, seen[0], uniforms[0]
+def first_particles(network, keys):
+    """Each run's particles before the first measurement, `[B, N, entries]`."""
+    model = network.model
+    prior = Gaussian(model.initial_mean.expand(len(keys), 1, -1), prior_root(model))
+    return network.start(prior, Draws(keys, torch.float64))[-1].values
 
 
 @pytest.mark.parametrize(
@@ -39,9 +39,11 @@ def test_a_block_weighs_a_particle_by_its_mean_likelihood_over_the_others(name, 
     if name == "MBFA":
         blocks = [kept for block in blocks if (kept := [entry for entry in block if entry > 1])]
     y, equations = measurements(model, steps=1), Equations(model, 0)
-    out, recursion, picks = first_recursion(build(name, model, count * len(blocks)), y)
-    entries = list(recursion.entries("particle"))
-    assert picks.shape[1] == count // 3
+    network, keys = build(name, model, count * len(blocks)), call_keys(seeded(), len(y), 1)
+    out, entries = (
+        network(y, generator=seeded()),
+        [entry for block in blocks for entry in block],
+    )
 
     def likelihood(run, x):
         if name == "MPF":
@@ -50,10 +52,11 @@ def test_a_block_weighs_a_particle_by_its_mean_likelihood_over_the_others(name, 
         cov = B @ kalman.cov[0, 0, :2, :2] @ B.T + model.observation_cov
         return density(y[run, 0], B @ kalman.mean[0, 0, :2] + g, cov)
 
-    for index, values in enumerate(recursion.messages["particle"].predicted.values):
+    for index, values in enumerate(first_particles(network, keys[:, 0])):
         particles = torch.zeros(count, 4, dtype=torch.float64)
         particles[:, entries] = values
-        partners = particles[(picks[index] * count).long()]
+        draws = Stream(keys[index, 1])
+        partners = particles[[int(draws.uniform() * count) for _ in range(count // 3)]]
         for block in blocks:
             own = torch.tensor([entry in block for entry in range(4)])
             table = [[likelihood(index, x.where(own, p)) for p in partners] for x in particles]

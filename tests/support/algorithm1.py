@@ -11,6 +11,7 @@ the text in four places:
 """
 
 import math
+import struct
 from collections import defaultdict
 
 import torch
@@ -77,27 +78,61 @@ def pseudo_weight(AL, fL, CwL, shift, change):
     return (Cz + CwL).det() ** -0.5 * torch.exp(exponent / 2)
 
 
+class Stream:
+    """One run's random numbers at one step, from its key, in Python's own integers.
+
+    Number `n` is SplitMix64's output for the state `(key xor n) · increment`.
+    """
+
+    def __init__(self, key):
+        self.key, self.used = int(key), 0
+
+    def _bits(self):
+        bits = (self.key ^ self.used) * 0x9E3779B97F4A7C15 % 2**64
+        self.used += 1
+        for shift, multiplier in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+            bits = (bits ^ bits >> shift) * multiplier % 2**64
+        return bits ^ bits >> 31
+
+    def uniform(self):
+        return (self._bits() >> 11) / 2**53
+
+    def normals(self, count, size):
+        """`[count, size]` by the Box-Muller transform: all the cosines, and then the sines."""
+        pairs = [[self._pair() for _ in range(count)] for _ in range((size + 1) // 2)]
+        return torch.tensor(pairs, dtype=torch.float64).permute(1, 2, 0).flatten(1)[:, :size]
+
+    def _pair(self):
+        low, high = struct.unpack("<ii", self._bits().to_bytes(8, "little"))
+        radius, phase = math.sqrt(-2 * math.log((abs(high) + 0.5) / 2**31)), math.pi * low / 2**31
+        return radius * math.cos(phase), radius * math.sin(phase)
+
+
+def call_keys(generator, runs, steps):
+    """The keys `[B, 1 + T]` that a call takes from its generator: the prior's, then each step's."""
+    parts = [torch.randint(2**62, (count, runs), generator=generator) for count in (1, steps)]
+    return torch.cat(parts).T
+
+
 def systematic(weights, u):
     count, edges = len(weights), weights.cumsum(0)
     return [int((edges[:-1] < (j + 1 - u) / count).sum()) for j in range(count)]
 
 
 @torch.no_grad()
-def algorithm1(model, ys, normals, uniforms, iterations, simplified=False, precision=0.0):
-    """Filter `ys` `[T, P]` with the draws `normals` (each `[N, D_N]`) and `uniforms` (numbers)."""
-    normals, uniforms, out = iter(normals), iter(uniforms), defaultdict(list)
-    DL = len(model.linear)
+def algorithm1(model, ys, keys, Np, iterations, simplified=False, precision=0.0):
+    """Filter `ys` `[T, P]` with `Np` particles, and the draws that follow from `keys` `[1 + T]`."""
+    DL, DN, out = len(model.linear), len(model.nonlinear), defaultdict(list)
     L, N = slice(0, DL), slice(DL, None)
     Ce, CwL, CwN = model.observation_cov, model.process_cov[L, L], model.process_cov[N, N]
 
     eta_fp, C_fp = model.initial_mean, model.initial_cov
-    S = [eta_fp[N] + cholesky(C_fp[N, N]) @ n for n in next(normals)]
-    Np = len(S)
+    S = [eta_fp[N] + cholesky(C_fp[N, N]) @ n for n in Stream(keys[0]).normals(Np, DN)]
     if simplified:
         eta_fp, C_fp = eta_fp[L], C_fp[L, L]
 
     for k, y in enumerate(ys):
-        equations = Equations(model, k)
+        equations, draws = Equations(model, k), Stream(keys[1 + k])
 
         # a. First measurement update in F1.
         H, v = equations.measurement(sum(S) / Np) if simplified else tangent(equations.h, eta_fp)
@@ -123,11 +158,11 @@ def algorithm1(model, ys, normals, uniforms, iterations, simplified=False, preci
             W4, weighted = w4 / w4.sum(), torch.stack(S)
 
             # e. Resampling.
-            S = [S[j] for j in systematic(W4, next(uniforms))]
+            S = [S[j] for j in systematic(W4, draws.uniform())]
 
             # f, g. Time update in F2, and the pseudo-measurements for F1.
             S_next, eta4, r4 = [], 0, 0
-            for xN, n in zip(S, next(normals), strict=True):
+            for xN, n in zip(S, draws.normals(Np, DN), strict=True):
                 AN, fN = equations.nonlinear_move(xN)
                 S_next.append(AN @ eta1 + fN + cholesky(AN @ C1 @ AN.T + CwN) @ n)
                 z = S_next[-1] - fN

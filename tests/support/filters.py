@@ -11,9 +11,9 @@ CONSISTENT = ("BootstrapPF", "RBPF", "GuidedPF")
 DUAL = ("DBF", "SDBF", "MBFA")
 ADAPTIVE = ("AdaptiveDBF", "AdaptiveMBF")
 PARTICLE = (*CONSISTENT, *DUAL, "MPF", *ADAPTIVE)
-ALL = (*KALMAN, *PARTICLE, "EnKF")
+ALL = (*KALMAN, *PARTICLE, "EnKF", "IMM")
 SMOOTHERS = (*KALMAN, *CONSISTENT, "AdaptiveDBF")
-WITH_JACOBIANS = ("EKF", "RBPF", "GuidedPF", *DUAL, *ADAPTIVE)
+WITH_JACOBIANS = ("EKF", "RBPF", "GuidedPF", *DUAL, *ADAPTIVE, "IMM")
 ANY_LIKELIHOOD = ("BootstrapPF", "RBPF", "MPF")
 
 
@@ -38,6 +38,8 @@ def prepare(chosen):
 def build(name, model, particles=24, resampler=None, **options):
     if name in KALMAN:
         return prepare(getattr(mbf, name)(model, **options))
+    if name == "IMM":
+        return prepare(mbf.IMM.from_noise_levels(model, (0.7, 1.3), 0.8, **options))
     if name == "EnKF":
         return prepare(mbf.EnKF(model, min(particles, 50), **options))
     return prepare(getattr(mbf, name)(model, particles, resampler=resampler, **options))
