@@ -12,6 +12,7 @@ nav:
   - adaptive-mbf.md
   - networks.md
   - own-filter.md
+  - own-network.md
   - learning.md
   - diagnostics.md
   - data-files.md

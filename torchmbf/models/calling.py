@@ -1,5 +1,6 @@
 """Calling the methods that a user wrote."""
 
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -23,6 +24,13 @@ _FIXES = {
     "expected scalar type": _CONVERT,
     "same device": _CONVERT,
 }
+# Words in the errors of layers that take one batch axis, such as `GRUCell` and `Conv1d`.
+_ONE_BATCH_AXIS = re.compile(r"(?i)expected .*\b\dD.* or \dD|must be a (3D tensor|matrix)")
+_FLATTEN = (
+    "x has several batch axes, so join them for the layer and split them after it, as in "
+    "`cell(u.flatten(0, -2), x.flatten(0, -2)).unflatten(0, x.shape[:-1])`; first expand an input "
+    "to those axes, as in `u = step.control.expand(*x.shape[:-1], -1)`"
+)
 _INPUTS = {
     "control": (
         "if it needs controls, pass controls=[B, T, U], or control=[B, U] to step, predict or "
@@ -44,6 +52,8 @@ def call(method: Callable[..., Any], *arguments: Tensor | Step | None) -> Any:
             fields = " and ".join(f"step.{field} = None" for field in absent)
             fixes = "; ".join(_INPUTS[field] for field in absent)
             raise CallError(f"{name} failed with {fields} ({error}); {fixes}") from error
+        if _ONE_BATCH_AXIS.search(str(error)):
+            raise CallError(f"{name} failed ({error}): {_FLATTEN}") from error
         for symptom, fix in _FIXES.items():
             if symptom in str(error) and not hasattr(error, "__notes__"):
                 error.add_note(f"In {name}: {fix}.")

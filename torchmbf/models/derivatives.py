@@ -1,11 +1,15 @@
 """Jacobians of a model's functions, by automatic differentiation."""
 
 from collections.abc import Callable
+from contextlib import suppress
 
 import torch
 from torch import Tensor
 
 from torchmbf import kernels
+
+# From this many rows, one forward pass and a vectorised backward pass beat a copy for each row.
+_VECTORIZED_ROWS = 12
 
 
 def jacobian(
@@ -32,16 +36,28 @@ def jacobian(
 
 def _by_autograd(function: Callable[[Tensor], Tensor], x: Tensor, picks: Tensor) -> Tensor:
     again = torch.is_grad_enabled() and (x.requires_grad or function(x).requires_grad)
-    with torch.inference_mode(False), torch.enable_grad():
-        copies = x.expand(len(picks), *x.shape)
+
+    def pull_back(points: Tensor) -> Callable[[Tensor], Tensor]:
         if not (again and x.requires_grad):
-            copies = copies.detach().clone().requires_grad_()
-        value, rows = function(copies), None
-        if value.requires_grad:
-            (rows,) = torch.autograd.grad(
-                value, copies, picks, create_graph=again, allow_unused=True
+            points = points.detach().clone().requires_grad_()
+        value = function(points)
+        if not value.requires_grad:
+            return lambda _: torch.zeros_like(points)
+
+        def rows(weights: Tensor) -> Tensor:
+            (found,) = torch.autograd.grad(
+                value, points, weights, create_graph=again, allow_unused=True
             )
-    return (torch.zeros_like(copies) if rows is None else rows).movedim(0, -2)
+            return torch.zeros_like(points) if found is None else found
+
+        return rows
+
+    with torch.inference_mode(False), torch.enable_grad():
+        if len(picks) >= _VECTORIZED_ROWS and not kernels.is_recording():
+            # A hand-written backward pass need not be one that can be vectorised.
+            with suppress(RuntimeError):
+                return torch.vmap(pull_back(x.view_as(x)))(picks).movedim(0, -2)
+        return pull_back(x.expand(len(picks), *x.shape))(picks).movedim(0, -2)
 
 
 def _picks(x: Tensor, outputs: int, chosen: Tensor | None) -> Tensor:

@@ -7,6 +7,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from torchmbf import kernels
 from torchmbf import linalg as la
 from torchmbf.linalg import Entries
 from torchmbf.messages.gaussian import Affine
@@ -129,11 +130,18 @@ def where_finite(evaluate: Evaluate, x: Tensor) -> tuple[list[Tensor], Tensor]:
     """The results, and log-weights that drop the points where they are not finite."""
     results = evaluate(x)
     valid, log_valid = find_finite(results)
+    if may_look_at(x) and valid.all():
+        return results, log_valid
     if any(result.requires_grad for result in results):
         # Masking a NaN result would still leave NaN in the gradient: it must not be computed.
         stand_in = valid_particle(x, log_valid).detach()
         results = evaluate(torch.where(valid[..., None], x, stand_in))
     return zero_invalid(results, valid), log_valid
+
+
+def may_look_at(x: Tensor) -> bool:
+    """Whether a step can read this tensor's values at no cost, to skip what they make needless."""
+    return x.is_cpu and not (kernels.is_recording() or kernels.is_transformed())
 
 
 def find_finite(results: list[Tensor]) -> tuple[Tensor, Tensor]:
