@@ -4,6 +4,7 @@ import math
 
 import pytest
 import torch
+from torch.overrides import TorchFunctionMode
 
 import torchmbf as mbf
 from tests.support.checks import assert_equal, assert_mean, doubles, randn, seeded
@@ -134,3 +135,37 @@ def test_transport_keeps_the_mean_and_does_not_depend_on_units():
 def test_a_wrong_option_is_refused_by_name(option, value):
     with pytest.raises(ValueError, match=option):
         mbf.Resampler(**{option: value})
+
+
+class ParallelScan(TorchFunctionMode):
+    """Takes running sums by doubling, as a GPU may. Unless `on_cpu`, tensors claim to be there."""
+
+    def __init__(self, on_cpu):
+        super().__init__()
+        self.on_cpu = on_cpu
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        if func == torch.Tensor.is_cpu.__get__:
+            return self.on_cpu
+        if func is not torch.Tensor.cumsum or not args[0].is_floating_point():
+            return func(*args, **(kwargs or {}))
+        total = args[0]
+        for power in range(total.shape[-1].bit_length()):
+            total = total + torch.nn.functional.pad(total, (2**power, 0))[..., : total.shape[-1]]
+        return total
+
+
+@each_scheme
+def test_a_weight_of_zero_is_never_drawn_however_the_scan_rounds(scheme):
+    weights = torch.rand(4, 50_000, generator=seeded())
+    weights[:, ::2], weights[:, -100:] = 0, 0
+    weights /= weights.sum(-1, keepdim=True)
+
+    def zeros_drawn(on_cpu):
+        draws = Draws(draw_keys((4,), weights.device, seeded()), weights.dtype)
+        with ParallelScan(on_cpu):
+            ancestors = SCHEMES[scheme](weights, draws)
+        return (weights.gather(-1, ancestors.long()) == 0).sum()
+
+    assert zeros_drawn(on_cpu=True) > 0  # so this scan does need the guard
+    assert zeros_drawn(on_cpu=False) == 0

@@ -1,7 +1,8 @@
 """Resampling schemes: from normalised weights `[B, N]` to each new particle's ancestor.
 
-In all of them a particle's expected number of offspring is `N` times its weight. They return
-valid int32 indices even for a run whose weights are NaN, so that a failed run cannot raise.
+In all of them a particle's expected number of offspring is `N` times its weight, and one of
+weight zero has none. They return valid int32 indices even for a run whose weights are NaN, so that
+a failed run cannot raise.
 """
 
 from collections.abc import Callable
@@ -9,6 +10,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchmbf import kernels
 from torchmbf.messages.draws import Draws
 
 
@@ -57,6 +59,9 @@ SCHEMES: dict[str, Callable[[Tensor, Draws], Tensor]] = {
 
 def _cumulative(weights: Tensor) -> Tensor:
     total = weights.cumsum(-1)
+    if not (weights.is_cpu or kernels.is_recording()):
+        # A parallel scan rounds each sum in another order, so it may rise over a weight of zero.
+        total = total.masked_fill(weights == 0, 0).cummax(-1).values
     return total / total[:, -1:]
 
 
