@@ -24,6 +24,7 @@ MOVED_MODULES = {
     "filters.screening": "execution.screening",
     "filters.streaming": "execution.live.quick",
     "training.batch": "data.batch",
+    "training.losses": "inference.losses",
     "models.coupling": "models.checks.coupling",
     "models.given": "models.values.given",
     "models.learning": "models.values.learning",

@@ -11,9 +11,9 @@ from torchmbf.app.config import build
 from torchmbf.app.evaluation import draws, runner, sizing
 from torchmbf.app.evaluation.scores import Scores
 from torchmbf.data.batch import Batch, to_device
+from torchmbf.inference.losses import LOSSES
 from torchmbf.metrics import precision
 from torchmbf.training import FilterData
-from torchmbf.training.losses import LOSSES
 from torchmbf.training.tally import tally
 
 GIB = 2**30

@@ -5,8 +5,8 @@ import torch
 from scipy.stats import multivariate_normal
 
 import torchmbf as mbf
+from torchmbf.inference.losses import LOSSES
 from torchmbf.training import Batch, FilterModule, validate
-from torchmbf.training.losses import LOSSES
 
 
 @pytest.fixture

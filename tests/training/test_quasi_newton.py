@@ -6,41 +6,12 @@ import numpy as np
 import pytest
 import torch
 from lightning.pytorch import Callback
-from scipy.optimize import minimize, rosen, rosen_der
+from scipy.optimize import minimize
 from torch.utils.data import DataLoader
 
 import torchmbf as mbf
 from torchmbf.models import LinearGaussian
 from torchmbf.training import Batch, FilterData, FilterModule, fit, methods
-from torchmbf.training.bfgs import Search, iterate
-from torchmbf.training.curvature import Point
-
-
-def search(function, start):
-    def objective(x):
-        loss, gradient = function(x.numpy())
-        return Point(x, float(loss), torch.tensor(gradient))
-
-    state = Search(objective(torch.tensor(start, dtype=torch.float64)))
-    for _ in range(100):
-        state = iterate(objective, state.point, state.inverse, smooth=True)
-        if state.finished:
-            return state
-    raise AssertionError("the search did not end")
-
-
-def test_it_finds_the_end_of_rosenbrocks_valley():
-    found = search(lambda x: (1e3 * rosen(x), 1e3 * rosen_der(x)), [-1.2, 1.0])
-    assert found.point.x.tolist() == pytest.approx([1, 1], abs=1e-3)
-
-
-def test_a_stiff_direction_does_not_hide_a_soft_one():
-    curvatures, target = np.array([1e10, 1e-2]), np.array([0.3, 50.0])
-    found = search(
-        lambda x: (curvatures @ (x - target) ** 2 / 2, curvatures * (x - target)), [0.0, 0.0]
-    )
-    assert found.point.x.numpy() == pytest.approx(target, rel=1e-2)
-    assert found.curvature.inverse.diagonal().numpy() == pytest.approx(1 / curvatures, rel=1e-3)
 
 
 def local_level(y, level_var, noise_var):

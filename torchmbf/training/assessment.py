@@ -1,29 +1,25 @@
 """Whether a fit has converged, and how well the data determine its values."""
 
+import math
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from torchmbf.data.errors import counted, listed
+from torchmbf.inference.bfgs import Search
+from torchmbf.inference.curvature import distance_to_minimum, is_near_minimum
+from torchmbf.inference.free_numbers import FreeNumbers, flatten
+from torchmbf.inference.minimizer import ONE_STANDARD_ERROR, Minimizer, search_nearby
+from torchmbf.inference.objective import Objective
+from torchmbf.inference.uncertainty import standard_errors
 from torchmbf.messages.outliers import Gate
-from torchmbf.models.model import Model
-from torchmbf.training.curvature import (
-    Curvature,
-    Point,
-    distance_to_minimum,
-    is_near_minimum,
-    measure_curvature,
-)
 from torchmbf.training.import_names import Callback
 from torchmbf.training.module import FilterModule
-from torchmbf.training.objective import FreeNumbers, TrainingLoss, flatten
-from torchmbf.training.quasi_newton import QuasiNewton
-from torchmbf.training.uncertainty import standard_errors
 from torchmbf.training.values import named_entries
 
 # A number that covers this share of the way that Adam's rates allow has not settled.
 _DRIFT = 0.8
+_BREAKS_DOWN = "the filter breaks down at values right beside the fitted ones"
 
 
 class Assessment(NamedTuple):
@@ -50,11 +46,11 @@ def is_smooth(module: FilterModule) -> bool:
     return not isinstance(module.filter.outliers, Gate)
 
 
-def assess_bfgs(module: FilterModule, optimizer: QuasiNewton, epochs: int) -> Assessment:
+def assess_bfgs(module: FilterModule, minimizer: Minimizer, epochs: int) -> Assessment:
     """Judge the point at which a quasi-Newton search ended."""
-    search = optimizer.search
+    search = minimizer.search
     if search is None:  # A resumed fit may have had no epoch left.
-        return assess_here(module, optimizer.loss, "raise epochs")
+        return assess_here(module, minimizer.objective, "raise epochs")
     if not search.finished:
         return _unconverged(
             f"it was still descending after {counted(epochs, 'epoch')}; raise epochs"
@@ -62,18 +58,26 @@ def assess_bfgs(module: FilterModule, optimizer: QuasiNewton, epochs: int) -> As
     if not is_smooth(module):
         return _GATED
     advice = "no step lowers the loss, so try other starting values, fewer of them or float64"
-    return _judge(module, optimizer.loss.free, search.point, search.curvature, advice)
+    return _judge(module, minimizer.objective.free, search, advice)
 
 
-def assess_here(module: FilterModule, loss: TrainingLoss, advice: str) -> Assessment:
+def assess_here(module: FilterModule, objective: Objective, advice: str) -> Assessment:
     """Judge the present values, however they were found, by the exact loss of whole runs."""
     if not is_smooth(module):
         return _GATED
-    point = loss(loss.free.read())
-    curvature = None
-    if point.loss < torch.inf:
-        curvature = measure_curvature(loss, point, None)
-    return _judge(module, loss.free, point, curvature, advice)
+    start = objective(objective.free.read())
+    if start.loss == math.inf:
+        return _unconverged(_BREAKS_DOWN)
+    search = search_nearby(objective, start)
+    gain = -search.point.above(start)
+    if gain == math.inf:
+        return _unconverged(f"fewer runs fail at other values nearby; {advice}")
+    if gain > ONE_STANDARD_ERROR:
+        where = f"about {math.sqrt(2 * gain):.3g} or more standard errors"
+        return _unconverged(f"it ended {where} from the training loss's minimum; {advice}")
+    if not search.finished:
+        return _unconverged(f"the training loss goes on falling from here; {advice}")
+    return _judge(module, objective.free, search, advice)
 
 
 class Drift(Callback):
@@ -107,11 +111,11 @@ class Drift(Callback):
         return flatten(p for p in module.parameters() if p.requires_grad)
 
 
-def _judge(
-    module: FilterModule, free: FreeNumbers, point: Point, curvature: Curvature | None, advice: str
-) -> Assessment:
+def _judge(module: FilterModule, free: FreeNumbers, search: Search, advice: str) -> Assessment:
+    """Judge the end of a finished search."""
+    point, curvature, model = search.point, search.curvature, module.filter.model
     if curvature is None:
-        return _unconverged("the filter breaks down at values right beside the fitted ones")
+        return _unconverged(_BREAKS_DOWN)
     distance = distance_to_minimum(point.gradient, curvature.inverse)
     if not curvature.is_minimum:
         return _unconverged(f"the training loss has no minimum here; {advice}")
@@ -121,11 +125,8 @@ def _judge(
     if module.loss_name != "likelihood":
         reason = f"they come from the likelihood, but the loss is {module.loss_name}"
         return Assessment(True, why_no_standard_errors=reason)
-    return _with_errors(module.filter.model, free, curvature)
-
-
-def _with_errors(model: Model, free: FreeNumbers, curvature: Curvature) -> Assessment:
-    errors, flags = standard_errors(model, free, curvature)
+    with free.visiting(point.position):
+        errors, flags = standard_errors(model, free, curvature)
     names = tuple(name for name, flag in named_entries(model, flags).items() if flag)
     warning = (
         f"the data do not determine {listed(names)}, and estimates that rest on the fit may be far "

@@ -3,6 +3,8 @@
 A caller who sets one of Adam's settings, even to its default, has asked for Adam.
 """
 
+from torchmbf.inference import warm_up
+
 
 class _Float(float):
     pass
@@ -12,13 +14,14 @@ class _Integer(int):
     pass
 
 
-LEARNING_RATE: float = _Float(0.1)
+LEARNING_RATE: float = _Float(warm_up.LEARNING_RATE)
+VALIDATION: float = _Float(0.2)
 CLIP: float = _Float(1.0)
 EPOCHS: int = _Integer(40)
 PATIENCE: int = _Integer(10)
 BATCH_SIZE: int = _Integer(64)
 # That of the command and of the warm-up. `FilterModule` itself does not truncate.
-TRUNCATE: int = _Integer(20)
+TRUNCATE: int = _Integer(warm_up.TRUNCATE)
 
 
 def is_default(value: object) -> bool:

@@ -18,6 +18,8 @@ from torchmbf.data.errors import counted, listed
 from torchmbf.execution.failures import FilterWarning
 from torchmbf.execution.inputs import require_count
 from torchmbf.filters.base import Filter
+from torchmbf.inference.minimizer import Minimizer
+from torchmbf.inference.objective import Objective
 from torchmbf.training import defaults, methods
 from torchmbf.training.assessment import (
     Assessment,
@@ -30,8 +32,6 @@ from torchmbf.training.checkpoints import Location, check_match, read_file
 from torchmbf.training.datamodule import FilterData, Runs
 from torchmbf.training.filter_values import learned_by_filter
 from torchmbf.training.module import FilterModule, require_learnable, require_positive
-from torchmbf.training.objective import TrainingLoss
-from torchmbf.training.quasi_newton import QuasiNewton
 from torchmbf.training.results import FitResult
 from torchmbf.training.selection import KeepBest
 from torchmbf.training.trainer import as_list, trainer_for
@@ -106,12 +106,13 @@ def fit(
         **trainer_options,
         "callbacks": [best, *as_list(drift), *callbacks],
     }
+    minimizer = _minimizer(module, data) if by_bfgs else None
     start = model.learned()
     with (
         _warning_of_stale_tensors(model),
         trainer_for(module, data, folder, devices, options) as trainer,
         torch.enable_grad(),
-        _stepping_by_bfgs(module, data) if by_bfgs else nullcontext(),
+        module._stepped_by(minimizer) if minimizer else nullcontext(),  # noqa: SLF001
     ):
         module.train()
         trainer.fit(module, data, data if isinstance(data, DataLoader) else None, ckpt_path=resume)
@@ -126,7 +127,7 @@ def fit(
         validation = partial(_validate_again, trainer, module, data)
         best.conclude(trainer, module, validation if trainer.enable_validation else None)
         module.to(trainer.strategy.root_device)  # The Trainer has left it on the CPU.
-        assessment = _assess(module, data, drift, len(best.history) - 1)
+        assessment = _assess(module, data, minimizer, drift, len(best.history) - 1)
         trainer.strategy.barrier()
 
     values = model.learned() | learned_by_filter(module.filter)
@@ -173,28 +174,24 @@ def _in_batches(data: Any, **options: Any) -> Any:
     return data if loads_batches else FilterData(data, **options)
 
 
-@contextmanager
-def _stepping_by_bfgs(module: FilterModule, data: Any) -> Iterator[None]:
-    before = module.automatic_optimization
-    module.quasi_newton = QuasiNewton(_training_loss(module, data), is_smooth(module))
-    module.automatic_optimization = False
-    try:
-        yield
-    finally:
-        module.quasi_newton, module.automatic_optimization = None, before
+def _minimizer(module: FilterModule, data: FilterData) -> Minimizer:
+    steps = data._training.observations.shape[1]  # noqa: SLF001 (not for users)
+    return Minimizer(_objective(module, data), is_smooth(module), steps > defaults.TRUNCATE)
 
 
-def _training_loss(module: FilterModule, data: FilterData) -> TrainingLoss:
-    return module._training_loss(data._whole_training_runs)  # noqa: SLF001 (not for users)
+def _objective(module: FilterModule, data: FilterData) -> Objective:
+    return module._objective(data._whole_training_runs)  # noqa: SLF001 (not for users)
 
 
-def _assess(module: FilterModule, data: Any, drift: Drift | None, epochs: int) -> Assessment:
-    if module.quasi_newton is not None:
-        return assess_bfgs(module, module.quasi_newton, epochs)
+def _assess(
+    module: FilterModule, data: Any, minimizer: Minimizer | None, drift: Drift | None, epochs: int
+) -> Assessment:
+    if minimizer is not None:
+        return assess_bfgs(module, minimizer, epochs)
     reason = methods.why_not_exact(module, data) or methods.why_not_small(module)
     if reason is None:
         advice = "raise epochs, or leave out Adam's settings so that BFGS is used"
-        return assess_here(module, _training_loss(module, data), advice)
+        return assess_here(module, _objective(module, data), advice)
     return Assessment(why_no_standard_errors=reason) if drift is None else drift.assess(reason)
 
 

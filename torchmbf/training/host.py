@@ -16,6 +16,7 @@ _LOGGERS = ("lightning.pytorch", "lightning.fabric", "pytorch_lightning", "light
 _VARIABLES = ("CUBLAS_WORKSPACE_CONFIG", "CUDA_DEVICE_ORDER", "OMP_NUM_THREADS")
 _NEEDLESS_WARNINGS = (
     ".*LeafSpec",
+    ".*this fit will run with no optimizer",  # BFGS is none of Lightning's.
     "GPU available but not used",
     "The `srun` command is available",
     ".*does not have many workers",

@@ -19,20 +19,27 @@ from torchmbf.execution.failures import FilterWarning
 from torchmbf.execution.inputs import require_count
 from torchmbf.execution.results import Result
 from torchmbf.filters.base import Filter
+from torchmbf.inference.free_numbers import FreeNumbers
+from torchmbf.inference.losses import LOSSES, Terms
+from torchmbf.inference.minimizer import Minimizer
+from torchmbf.inference.objective import Objective
+from torchmbf.inference.warm_up import BETAS, cosine_rate
 from torchmbf.metrics.precision import in_float64, require_type_on
 from torchmbf.training import defaults
-from torchmbf.training.checkpoints import describe, load_checkpoint, read_file, restore
+from torchmbf.training.checkpoints import (
+    describe,
+    load_checkpoint,
+    read_file,
+    restore,
+    stored_search,
+)
 from torchmbf.training.import_names import LightningModule
-from torchmbf.training.losses import LOSSES, Terms
-from torchmbf.training.objective import TrainingLoss
 from torchmbf.training.outlier_rules import adopt_rule, describe_rule, stored_rule
+from torchmbf.training.pairing import require_order_kept
 from torchmbf.training.predictions import Prediction
-from torchmbf.training.quasi_newton import QuasiNewton
 from torchmbf.training.seeds import generator_for
 from torchmbf.training.tally import SUMS, summarise, tally
-from torchmbf.training.uncertainty import free_numbers
 from torchmbf.training.values import learned_forms, learned_scalars
-from torchmbf.training.warm_up import BETAS, cosine_rate
 
 # What a fit without a limit is taken to last, in deciding whether to fuse its calls.
 _UNLIMITED_EPOCHS = 1000
@@ -67,6 +74,9 @@ class FilterModule(LightningModule):
         skipped_steps: How many steps were not taken.
     """
 
+    # Set by `fit`, for as long as it uses BFGS.
+    _minimizer: Minimizer | None = None
+
     def __init__(
         self,
         filter: Filter,
@@ -90,8 +100,6 @@ class FilterModule(LightningModule):
         self.failed_runs = self.skipped_steps = 0
         # Which of the independent sets of draws a validation uses.
         self.validation_draws = 0
-        # Set by `fit`, for as long as it uses BFGS.
-        self.quasi_newton: QuasiNewton | None = None
 
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]
@@ -123,18 +131,18 @@ class FilterModule(LightningModule):
             truncate=self._truncate,
         )
 
-    def configure_optimizers(self) -> Optimizer:
+    def configure_optimizers(self) -> Optimizer | None:
         require_learnable(self)
-        return self.quasi_newton or torch.optim.Adam(
-            self._learnable(), float(self.learning_rate), BETAS
-        )
+        if self._minimizer is not None:
+            return None
+        return torch.optim.Adam(self._learnable(), float(self.learning_rate), BETAS)
 
     def setup(self, stage: str) -> None:
         device, dtype = self.trainer.strategy.root_device, self.filter.model.initial_mean.dtype
         require_type_on(device, dtype, 'give the Trainer accelerator="cpu"')
 
     def on_train_epoch_start(self) -> None:
-        if self.quasi_newton is not None:
+        if self._minimizer is not None:
             return
         method = getattr(self.configure_optimizers, "__func__", None)
         if method is not FilterModule.configure_optimizers or self.trainer.lr_scheduler_configs:
@@ -146,10 +154,12 @@ class FilterModule(LightningModule):
             group["lr"] = cosine_rate(self.learning_rate, progress)
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor | None:
-        if self.quasi_newton is not None:
-            self._iterate(self.quasi_newton)
+        if self._minimizer is not None:
+            self._iterate(self._minimizer)
             return None
         batch = fields_of(batch)
+        if batch_idx == 0:
+            require_order_kept(self, self.trainer.train_dataloader, batch)
         # Every parameter enters, so a device with no usable run still joins the gradient exchange.
         total = 0 * torch.stack([parameter.sum() for parameter in self._learnable()]).sum()
         sums = _no_sums()[:3]
@@ -174,6 +184,8 @@ class FilterModule(LightningModule):
         return total * (self.trainer.world_size / max(count, 1))
 
     def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
+        if self._minimizer is not None:
+            return
         gradients = [p.grad for p in self._learnable() if p.grad is not None]
         norm = torch.nn.utils.get_total_norm(gradients).item()
         has_terms, self._has_terms = self._has_terms, False
@@ -216,10 +228,12 @@ class FilterModule(LightningModule):
         checkpoint["training"] = {
             "setup": self._setup(),
             "settings": self._settings(),
-            "optimizer": "adam" if self.quasi_newton is None else "bfgs",
+            "optimizer": "adam" if self._minimizer is None else "bfgs",
             "failed_runs": self.failed_runs,
             "skipped_steps": self.skipped_steps,
         }
+        if self._minimizer is not None:
+            checkpoint["training"]["search"] = self._minimizer.state_dict()
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         training, model = checkpoint["training"], self.filter.model
@@ -241,6 +255,8 @@ class FilterModule(LightningModule):
                         f"cannot resume: the fit had {name} {setup[name]}, but this has {own}"
                     )
         self.failed_runs, self.skipped_steps = training["failed_runs"], training["skipped_steps"]
+        if self._minimizer is not None:
+            self._minimizer.load_state_dict(stored_search(checkpoint))
 
         state, prefix = checkpoint["state_dict"], "filter.model."
         own_state = model.state_dict(prefix=prefix)
@@ -282,27 +298,39 @@ class FilterModule(LightningModule):
             "learned": f"[{', '.join(learned)}]",
         }
 
-    def _iterate(self, optimizer: QuasiNewton) -> None:
+    def _iterate(self, minimizer: Minimizer) -> None:
+        search = minimizer.step()
+        # Lightning's stand-in for no optimiser only counts `global_step`, which callbacks go by.
         self.optimizers().step()  # type: ignore[union-attr]
-        assert optimizer.search is not None
-        point = optimizer.search.point
+        point = search.point
         self.failed_runs += point.failed
-        self.trainer.should_stop |= optimizer.search.finished
+        self.trainer.should_stop |= search.finished
         self._record({"train/loss": point.mean, "train/failed_runs": point.failed})
         self.log("train/loss", point.mean, prog_bar=True, logger=False, batch_size=1)
 
-    def _training_loss(self, batches: Callable[[], Iterable[Batch]]) -> TrainingLoss:
+    def _objective(self, batches: Callable[[], Iterable[Batch]]) -> Objective:
         """The loss of these runs as a function of the free numbers."""
 
-        def score(batch: Batch, truncate: int | None) -> Terms:
-            own, self._truncate = self._truncate, truncate
-            try:
-                return self._score(batch, "train", calls=_SEARCH_CALLS)[1]
-            finally:
-                self._truncate = own
+        def score(truncate: int | None) -> Iterator[Terms]:
+            for batch in (batch for batch in batches() if len(batch.observations)):
+                own, self._truncate = self._truncate, truncate
+                try:
+                    terms = self._score(batch, "train", calls=_SEARCH_CALLS)[1]
+                finally:
+                    self._truncate = own
+                yield terms
 
-        free = free_numbers(self.filter.model, self._learnable())
-        return TrainingLoss(free, batches, score, self._add_up, self.loss_name == "squared_error")
+        return Objective(FreeNumbers(self), score, self._add_up, self.loss_name == "squared_error")
+
+    @contextmanager
+    def _stepped_by(self, minimizer: Minimizer) -> Iterator[None]:
+        """A context in which each training step is one of the minimiser's, and not Adam's."""
+        before = self.automatic_optimization
+        self._minimizer, self.automatic_optimization = minimizer, False
+        try:
+            yield
+        finally:
+            self._minimizer, self.automatic_optimization = None, before
 
     def _predicted(self, batch: Batch) -> Result:
         """Filter without gradients, and keep the belief before each measurement."""

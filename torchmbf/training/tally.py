@@ -7,10 +7,10 @@ from torch import Tensor
 
 from torchmbf.data.batch import Batch
 from torchmbf.execution.results import Result
+from torchmbf.inference.losses import Terms
 from torchmbf.metrics.accuracy import errors, squared_distances
 from torchmbf.metrics.precision import in_float64
 from torchmbf.models.model import Model
-from torchmbf.training.losses import Terms
 
 SUMS = (
     "loss",

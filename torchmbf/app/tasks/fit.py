@@ -55,6 +55,7 @@ def run(cfg: DictConfig, output_dir: Path) -> None:
         **_pick(settings, "loss", "learning_rate", "truncate"),
     )
     options = _pick(settings, "epochs", "patience", "clip", "resume", "devices", "optimizer")
+    data._arrange(module)  # noqa: SLF001 (not for users)
     if not data.held_out:
         _note("no run is held out (see fit.validation), so the figures are of the training runs")
     elif isinstance(runs, Recordings):

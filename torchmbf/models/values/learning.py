@@ -46,6 +46,15 @@ class Relative(nn.Module):
     def forward(self, free: Tensor) -> Tensor:
         return self._moved(self.start, free)
 
+    @property
+    def anchor(self) -> Tensor:
+        """The tensor that holds the starting point. Writing into it moves that point."""
+        return self.start
+
+    def anchor_for(self, start: Tensor) -> Tensor:
+        """What the anchor holds for this starting point."""
+        return start
+
     def _moved(self, start: Tensor, free: Tensor) -> Tensor:
         if self.form == "free":
             return start + self.unit * free
@@ -80,6 +89,13 @@ class RelativeToParameter(Relative):
         """The covariance that was given."""
         return self.unlisted[0][0]
 
+    @property
+    def anchor(self) -> Tensor:
+        return self.parameter
+
+    def anchor_for(self, start: Tensor) -> Tensor:
+        return start.square() if start.dim() == 1 else start @ start.T
+
     def forward(self, free: Tensor) -> Tensor:
         cov = self.parameter.to(free)
         if cov.is_cpu and not (kernels.is_recording() or kernels.is_transformed()):
@@ -105,7 +121,7 @@ class RelativeToParameter(Relative):
         """After a value has been loaded, let the parameter hold it, as any other would."""
         start = self.start
         if not (start.is_meta or torch.equal(start, _root(self.parameter.to(start)))):
-            self.parameter.copy_(start.square() if start.dim() == 1 else start @ start.T)
+            self.parameter.copy_(self.anchor_for(start))
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         self.unlisted[0]._apply(fn)  # noqa: SLF001 (what .to() does to any submodule)

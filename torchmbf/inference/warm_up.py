@@ -9,12 +9,14 @@ import math
 
 import torch
 
-from torchmbf.training import defaults
-from torchmbf.training.curvature import Objective, Point
+from torchmbf.inference.objective import Objective, Point
 
 # Shorter memories than Adam's usual ones: a fit takes tens of steps, over which the gradient of a
 # noise level falls by orders of magnitude.
 BETAS = (0.5, 0.7)
+LEARNING_RATE = 0.1
+# The steps through which the gradient is backpropagated.
+TRUNCATE = 20
 _STEPS = 30
 
 
@@ -25,14 +27,16 @@ def cosine_rate(first: float, progress: float) -> float:
 
 def warm_up(objective: Objective, start: Point) -> Point:
     """The lowest point on Adam's way from `start`. It ends where another run fails."""
-    x, point, best = start.x.clone(), start, start
+    x = start.position.x.clone()
+    point = best = objective(start.position, TRUNCATE)
     adam = torch.optim.Adam([x], betas=BETAS)
     for step in range(_STEPS):
-        adam.param_groups[0]["lr"] = cosine_rate(defaults.LEARNING_RATE, step / _STEPS)
+        adam.param_groups[0]["lr"] = cosine_rate(LEARNING_RATE, step / _STEPS)
         x.grad = point.gradient / point.gradient.norm().clamp(min=1e-30)
         adam.step()
-        point = objective(x)
+        point = objective(start.position._replace(x=x), TRUNCATE)
         if point.failed > best.failed or point.loss == math.inf:
             break
         best = min(best, point, key=lambda p: (p.failed, p.loss))
-    return best
+    found = objective(best.position)
+    return start if found.loss == math.inf else found

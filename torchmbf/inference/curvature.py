@@ -3,42 +3,21 @@
 Fused kernels have no second derivatives, and with a few values this costs less than they would.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchmbf.inference.objective import Objective, Point
+
 # Differences span this many standard errors.
 _WIDTH = 0.1
-# But they span at most this share of `reach`, since a poorly determined value's loss is far
+# But they span at most this share of the scale, since a poorly determined value's loss is far
 # from quadratic over one standard error.
 _WIDEST = 0.02
-# In units of `reach`. A direction with less curvature counts as having this much.
+# In units of the scale. A direction with less curvature counts as having this much.
 _FLATTEST = 1e-6
-
-
-class Point(NamedTuple):
-    """The loss at some free numbers. The tensors are float64 vectors on the CPU.
-
-    Attributes:
-        x: The free numbers.
-        loss: Summed over all steps of the runs that did not fail; infinite if there is none.
-        gradient: That of `loss`.
-        failed: The number of runs left out.
-        rounding: By how much rounding may have changed `loss`.
-        mean: The loss for each step, as it is logged.
-    """
-
-    x: Tensor
-    loss: float
-    gradient: Tensor
-    failed: int = 0
-    rounding: float = 0.0
-    mean: float = torch.nan
-
-
-Objective = Callable[[Tensor], Point]
+_ATTEMPTS = 3
 
 
 class Curvature(NamedTuple):
@@ -49,16 +28,15 @@ class Curvature(NamedTuple):
             this is the covariance of the free numbers.
         diagonal: The Hessian's own diagonal.
         is_minimum: Whether no direction curves clearly downward.
+        scale: A large change in each free number, by which the Hessian was equilibrated.
+        flat: As rows, the directions in which a change of that size hardly raises the loss.
     """
 
     inverse: Tensor
     diagonal: Tensor
     is_minimum: bool
-
-
-def reach(x: Tensor) -> Tensor:
-    """A large change in each free number: one unit more than it has moved from its start."""
-    return 1 + x.abs()
+    scale: Tensor
+    flat: Tensor
 
 
 def distance_to_minimum(gradient: Tensor, inverse: Tensor) -> float:
@@ -73,22 +51,23 @@ def is_near_minimum(point: Point, curvature: Curvature | None) -> bool:
     return distance_to_minimum(point.gradient, curvature.inverse) <= 1
 
 
-def measure_curvature(objective: Objective, point: Point, guess: Tensor | None) -> Curvature | None:
+def measure_curvature(
+    objective: Objective, point: Point, scale: Tensor, guess: Tensor | None
+) -> Curvature | None:
     """The Hessian at `point`, or `None` if the loss does not exist all around it.
 
     The differences are taken along the axes of `guess`, an estimate of the inverse, and a tenth of
     a standard error to each side. Rounding then harms no direction more than another, however
     unequal the standard errors are. If the guess proves poor, the result is the next guess.
     """
-    scale = reach(point.x)
     inverse = (1e-3 * scale / _WIDTH).square().diag() if guess is None else guess
     found = None
-    for attempt in range(2):
+    for _ in range(_ATTEMPTS):
         variances, axes = torch.linalg.eigh(inverse / scale.outer(scale))
         lengths = (_WIDTH * variances.clamp(min=1e-16).sqrt()).clamp(max=_WIDEST)
         changes = []
         for step in (axes * lengths).T * scale:
-            ahead, behind = objective(point.x + step), objective(point.x - step)
+            ahead, behind = objective(point.shifted(step)), objective(point.shifted(-step))
             if not all(p.failed == point.failed and p.loss < torch.inf for p in (ahead, behind)):
                 return found
             changes.append((ahead.gradient - behind.gradient) * scale / 2)
@@ -99,7 +78,7 @@ def measure_curvature(objective: Objective, point: Point, guess: Tensor | None) 
         found = _invert(axes @ along @ axes.T, scale)
         inverse = found.inverse
         suited = (_WIDTH * along.diagonal().abs().rsqrt()).clamp(max=_WIDEST)
-        if attempt == 0 and (lengths / suited).log().abs().max() < 2:
+        if (lengths / suited).log().abs().max() < 2:
             break
     return found
 
@@ -109,4 +88,5 @@ def _invert(hessian: Tensor, scale: Tensor) -> Curvature:
     inverse = axes / values.abs().clamp(min=_FLATTEST) @ axes.T
     # One that is flat but for rounding may come out slightly negative.
     is_minimum = bool(values[0] > -1)
-    return Curvature(inverse * scale.outer(scale), hessian.diagonal() / scale.square(), is_minimum)
+    diagonal, flat = hessian.diagonal() / scale.square(), axes.T[values < 1] * scale
+    return Curvature(inverse * scale.outer(scale), diagonal, is_minimum, scale, flat)
