@@ -158,7 +158,7 @@ class ParallelScan(TorchFunctionMode):
 @each_scheme
 def test_a_weight_of_zero_is_never_drawn_however_the_scan_rounds(scheme):
     weights = torch.rand(4, 50_000, generator=seeded())
-    weights[:, ::2], weights[:, -100:] = 0, 0
+    weights[weights < 0.5], weights[:, -100:] = 0, 0
     weights /= weights.sum(-1, keepdim=True)
 
     def zeros_drawn(on_cpu):
