@@ -60,7 +60,7 @@ def test_parallel_jobs_take_the_gpus_in_turn(command, monkeypatch, launcher, exp
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
     monkeypatch.setattr(
-        "torchmbf.app.tasks.dispatch.run", lambda cfg, _: chosen.append(build.choose_device(cfg))
+        "torchmbf.app.tasks.dispatch.run", lambda cfg, *_: chosen.append(build.choose_device(cfg))
     )
     command(f"-m seed=0,1,2 {launcher}")
     assert chosen == [torch.device("cuda", index) for index in expected]

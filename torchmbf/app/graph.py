@@ -4,19 +4,26 @@ import cmath
 import math
 import textwrap
 from collections import Counter
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from matplotlib.figure import Figure
 from torch.utils.tensorboard import SummaryWriter
 
 from torchmbf.app.plots import canvas
-from torchmbf.networks.network import Network
+
+if TYPE_CHECKING:
+    from torchmbf.networks.network import Network
 
 __all__ = ["draw_network"]
 
 
+def has_graph(filter: object) -> bool:
+    """Whether a filter is made of nodes and exchange blocks."""
+    return all(hasattr(filter, part) for part in ("nodes", "exchanges", "redundancy"))
+
+
 def draw_network(
-    network: Network, writer: SummaryWriter | None = None, tag: str = "network"
+    network: "Network", writer: SummaryWriter | None = None, tag: str = "network"
 ) -> Figure:
     """Draw a network's nodes, with their state entries, and the exchange blocks between them.
 
@@ -25,7 +32,7 @@ def draw_network(
         writer: If given, the picture is added to TensorBoard's Images tab.
         tag: Its name there.
     """
-    if not isinstance(network, Network):
+    if not has_graph(network):
         raise TypeError(f"network must be a torchmbf.Network; got {type(network).__name__}")
     nodes, exchanges = dict(network.nodes.items()), list[Any](network.exchanges)
     height = canvas.HEIGHT if len(nodes) < 3 else 1.8 + 0.6 * len(nodes)
@@ -60,7 +67,7 @@ def draw_network(
     return canvas.literal(figure)
 
 
-def _box(panel: Any, network: Network, name: str, place: complex) -> Any:
+def _box(panel: Any, network: "Network", name: str, place: complex) -> Any:
     node: Any = network.nodes[name]
     entries = ", ".join(network.model.state_names[entry] for entry in node.entries)
     lines = [name, type(node).__name__, *textwrap.wrap(entries, 20, max_lines=4)]

@@ -145,6 +145,11 @@ class Filter(nn.Module):
         return 1
 
     @property
+    def workspace_size(self) -> int:
+        """About how many numbers one run's step holds in matrices that grow with `num_points`."""
+        return 0
+
+    @property
     def jacobian_entries(self) -> Entries:
         """The state entries in which a step takes the model's Jacobians, which are then checked."""
         return ()

@@ -87,6 +87,14 @@ class EnKF(Filter):
         return self.num_members
 
     @property
+    def workspace_size(self) -> int:
+        members, outputs = self.num_members, self.model.observation_size
+        width = self.model.state_size + outputs
+        local = 0 if self.radius is None else (40 * members + 6 * self.num_nearby) * width
+        screening = 0 if self.outliers is None else 40 * outputs**2
+        return members * (12 * width + 24 + 12 * members + local) + screening
+
+    @property
     def keeps_cov(self) -> bool:
         return self.num_members > self.model.state_size
 

@@ -71,6 +71,12 @@ class RBPF(ParticleSmoother):
         self.share_covariance = share_covariance
 
     @property
+    def workspace_size(self) -> int:
+        width = self.model.state_size + self.model.observation_size
+        each = 0 if self.share_covariance else 8 * width * (len(self.model.linear) + width)
+        return self.num_particles * each
+
+    @property
     def jacobian_entries(self) -> Entries:
         return self.model.linear
 

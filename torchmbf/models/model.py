@@ -1,7 +1,7 @@
 """The state-space model that every filter takes."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -51,6 +51,10 @@ class Model(Equations):
 
     # Not `locations`, which a model of the user may well have for itself.
     entry_locations: Locations | None = None
+    # For the command. Whether the data are tracks in degrees, which are filtered in a local plane;
+    # and the arguments that may name a file, each with its content: "places" or "heights".
+    reads_degrees: ClassVar[bool] = False
+    file_arguments: ClassVar[Mapping[str, str]] = {}
 
     def __init__(
         self,

@@ -5,7 +5,6 @@ from typing import Any
 import torch
 
 from torchmbf.filters.base import Filter
-from torchmbf.filters.imm import IMM
 from torchmbf.models.model import Model
 from torchmbf.training.filter_values import learned_by_filter
 from torchmbf.training.values import read_values, write_values
@@ -14,18 +13,15 @@ from torchmbf.training.values import read_values, write_values
 def choose_learned(filter: Filter, learn: Any, freeze: Any) -> None:
     """Learn exactly `learn`, or if it is `None` what the model already does, but not `freeze`.
 
-    `learn` is a name, a mapping from names to forms, or a list of either. For an IMM, it may
-    also name `switching` and `initial`.
+    `learn` is a name, a mapping from names to forms, or a list of either. It may also name the
+    filter's own values, such as an IMM's `switching`.
     """
     model = filter.model
     if learn is not None:
         forms: dict[str, Any] = {}
         for entry in _as_list(learn):
             forms |= entry if isinstance(entry, dict) else {str(entry): None}
-        if isinstance(filter, IMM):
-            own = filter.shifts.keys()
-            filter.learn(*(name for name in forms if name in own))
-            forms = {name: form for name, form in forms.items() if name not in own}
+        forms = {name: form for name, form in forms.items() if not _learns(filter, name)}
         model.freeze().learn(**forms)
     for name in _as_list(freeze):
         model.freeze(str(name))
@@ -59,6 +55,15 @@ def start_from(model: Model, start: Any) -> None:
             raise ValueError(f"fit.start: {name} must be finite and of shape {[*like.shape]}")
         values[name] = value
     write_values(model, values)
+
+
+def _learns(filter: Filter, name: str) -> bool:
+    """Have the filter learn this value, if it is one of its own."""
+    try:
+        filter.learn(name)
+    except ValueError:
+        return False
+    return True
 
 
 def _as_list(value: Any) -> list[Any]:

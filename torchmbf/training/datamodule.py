@@ -132,6 +132,12 @@ class FilterData(LightningDataModule):
             return _Batches(self, runs, len(runs.observations), undivided=True)
         return _Batches(self, runs, self._batch_size, window, shuffle_seed)
 
+    def _largest_batch(self) -> tuple[int, int]:
+        """The runs and the steps of the largest training batch, over all devices."""
+        batches = self._batches(self._training, self.window)
+        count, steps = batches.runs.observations.shape[:2]
+        return -(-count // len(batches)), steps
+
     def _whole_training_runs(self) -> Iterator[Batch]:
         """This device's part of them, on that device and always in the same order."""
         assert self.trainer is not None

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from torchmbf.data import DataError
 from torchmbf.filters.base import Filter
-from torchmbf.filters.imm import IMM
 from torchmbf.training.values import read_values, write_values
 
 # Values loaded from an earlier fit are still stored if they are now frozen.
@@ -16,10 +15,9 @@ _loaded: WeakSet[Filter] = WeakSet()
 
 
 def learned_by_filter(filter: Filter) -> dict[str, Tensor]:
-    """The learned values that are not its model's."""
-    if isinstance(filter, IMM):
-        return filter.learned()
-    return {name: x.detach().clone() for name, x in _own_parameters(filter) if x.requires_grad}
+    """The learned values that are not its model's: as it names them, or else its parameters."""
+    plain = {name: x.detach().clone() for name, x in _own_parameters(filter) if x.requires_grad}
+    return filter.learned() or plain
 
 
 def describe_values(filter: Filter) -> dict[str, Any]:

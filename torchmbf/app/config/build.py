@@ -24,8 +24,6 @@ from torchmbf.data.request import as_names
 from torchmbf.execution.inputs import require_count
 from torchmbf.filters.base import Filter
 from torchmbf.metrics.precision import require_type_on
-from torchmbf.models import GpsTracking, OdometryRobot, RssTracking
-from torchmbf.models.builtin.ground import OverGround
 from torchmbf.models.model import Model
 
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
@@ -113,7 +111,7 @@ def is_table(cfg: DictConfig) -> bool:
 
 def read_recordings(cfg: DictConfig, model: Model) -> "data.Recordings":
     """The tables named by `data.path`. The caller shows their `notes`."""
-    if isinstance(model, GpsTracking):
+    if model.reads_degrees:
         return read_track(cfg, model).recordings
     paths, options, start = _data_options(cfg)
     options |= {"observation_names": model.observation_names, "state_names": model.state_names}
@@ -126,7 +124,7 @@ def read_recordings(cfg: DictConfig, model: Model) -> "data.Recordings":
     return data.read_starts(start, tables, model, **shared)
 
 
-def read_track(cfg: DictConfig, model: GpsTracking) -> "data.Track":
+def read_track(cfg: DictConfig, model: Any) -> "data.Track":
     """The tracks in degrees that `data.path` names."""
     paths, options, start = _data_options(cfg)
     taken = inspect.signature(data.read_track).parameters
@@ -225,14 +223,15 @@ def _constructor(cfg: DictConfig, group: str, optional: str = "") -> partial[Any
 
 def _read_named_files(make: partial[Any]) -> None:
     """Put a file's content in place of its name. It bypasses the config, so is never evaluated."""
-    arguments, kind = make.keywords, make.func if isinstance(make.func, type) else object
-    for model, key in ((RssTracking, "sensors"), (OdometryRobot, "landmarks")):
-        if issubclass(kind, model) and isinstance(given := arguments.get(key), str | dict):
+    arguments = make.keywords
+    for key, content in getattr(make.func, "file_arguments", {}).items():
+        given = arguments.get(key)
+        if content == "places" and isinstance(given, str | dict):
             options: dict[str, Any] = given if isinstance(given, dict) else {"path": given}
             names, arguments[key] = data.read_sensors(**options)
             arguments["names"] = arguments.get("names") or names
-    if issubclass(kind, OverGround) and isinstance(arguments.get("height_map"), str):
-        arguments["height_map"] = read_height_map(Path(arguments["height_map"]).expanduser())
+        elif content == "heights" and isinstance(given, str):
+            arguments[key] = read_height_map(Path(given).expanduser())
 
 
 @contextmanager

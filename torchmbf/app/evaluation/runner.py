@@ -89,7 +89,8 @@ class Runner:
         # The timed call must compile nothing. `torch.compile` has to see missing values for that.
         opening = batch if self._compiled else slice_batch(batch, steps=_WARM_UP_STEPS)
         with warnings.catch_warnings(), kernels.planning(steps=batch.observations.shape[1]):
-            warnings.simplefilter("ignore", FilterWarning)
+            # The timed call reports its own failures. Other warnings are given only once.
+            warnings.filterwarnings("ignore", ".* runs failed and are marked", FilterWarning)
             self._call(opening, 0)
         self._warmed.add(len(batch.observations))
 

@@ -3,12 +3,10 @@
 import torch
 
 from torchmbf.app.cli import terminal
+from torchmbf.data.errors import counted
 from torchmbf.data.memory import available_memory
 from torchmbf.filters.base import Filter
-from torchmbf.filters.enkf import EnKF
-from torchmbf.filters.rbpf import RBPF
 from torchmbf.models.equations import overrides
-from torchmbf.networks.network import Network
 
 MIB = 2**20
 # On a CPU larger chunks are no faster. On a GPU they are, so a chunk takes most of its free memory.
@@ -16,6 +14,8 @@ _CPU_CHUNK = 512 * MIB
 _GPU_FRACTION = 0.75
 # For plots, and for the tables that some filters build a piece at a time.
 _RESERVE = 192 * MIB
+# Autograd keeps at least this share of `_vector_numbers`. The least measured was 0.13.
+_SAVED_SHARE = 0.12
 
 
 def runs_at_once(
@@ -59,6 +59,32 @@ def runs_at_once(
     return min(usual, room // each)
 
 
+def require_room_to_fit(filter: Filter, runs: int, steps: int, fused: bool) -> None:
+    """Refuse a fit whose gradient, through a batch of so many runs, cannot be held.
+
+    The estimate is a low one, so as not to refuse a fit that could run: a kernel keeps each
+    step's belief, and torch some of its temporaries too.
+    """
+    like = filter.model.initial_mean
+    numbers = filter.model.state_size * (_particles(filter) + 1)
+    if not fused:
+        numbers = max(numbers, int(_SAVED_SHARE * _vector_numbers(filter)))
+    free = _free_on_gpu(like.device) if like.is_cuda else available_memory()
+    if (needed := runs * steps * numbers * like.element_size()) > free:
+        raise ValueError(
+            f"the gradient through {counted(runs, 'run')} of {steps:,} steps needs at least "
+            f"{needed / MIB:,.0f} MiB of memory, and {free / MIB:,.0f} MiB are available; "
+            f"{advice_for_a_fit(filter)}"
+        )
+
+
+def advice_for_a_fit(filter: Filter) -> str:
+    """The keys that make a fit need less memory."""
+    points = [key for key in ("num_particles", "num_members") if hasattr(filter, key)]
+    keys = ["fit.batch_size", *(f"filter.{key}" for key in points)]
+    return f"lower {' or '.join(keys)}, or cut the runs with fit.window"
+
+
 def announce(runs: int) -> None:
     """Say that the chunks are smaller than usual."""
     terminal.complain("note", f"memory is short, so runs are filtered {runs:,} at a time")
@@ -81,16 +107,19 @@ def _working_bytes(filter: Filter) -> int:
     """The peak of one run's step. The factors are rounded up from measured peaks."""
     model = filter.model
     width = model.state_size + model.observation_size
-    per_particle = 12 * width + 24
-    if isinstance(filter, EnKF):
-        members = filter.num_members
-        local = 0 if filter.radius is None else (40 * members + 6 * filter.num_nearby) * width
-        matrices = 0 if filter.outliers is None else 40 * model.observation_size**2
-        numbers = members * (2 * per_particle + 12 * members + local) + matrices
-        return model.initial_mean.element_size() * numbers
+    particles, matrices = _particles(filter), filter.workspace_size
     if _has_matrices_for_each_particle(filter):
-        per_particle += 8 * width * (len(model.linear) + width)
-    return model.initial_mean.element_size() * (_particles(filter) * per_particle + 40 * width**2)
+        matrices = max(matrices, particles * 8 * width * (len(model.linear) + width))
+    # A filter that takes a diagonal prior forms no covariance of the whole state.
+    shared = 0 if filter.takes_diagonal_prior else 40 * width**2
+    return model.initial_mean.element_size() * (_vector_numbers(filter) + matrices + shared)
+
+
+def _vector_numbers(filter: Filter) -> int:
+    """The part of that peak which is vectors for each particle."""
+    return _particles(filter) * (
+        12 * (filter.model.state_size + filter.model.observation_size) + 24
+    )
 
 
 def _step_bytes(filter: Filter, smooth: bool) -> int:
@@ -103,14 +132,10 @@ def _step_bytes(filter: Filter, smooth: bool) -> int:
 
 
 def _particles(filter: Filter) -> int:
-    if hasattr(filter, "num_particles") or not isinstance(filter, Network):
-        return getattr(filter, "num_particles", 0)
-    return sum(getattr(node, "num_particles", 0) for node in filter.nodes.values())
+    return getattr(filter, "num_particles", filter.num_points if filter.is_random else 0)
 
 
 def _has_matrices_for_each_particle(filter: Filter) -> bool:
     if overrides(filter.model, "process_noise"):
-        return True
-    if isinstance(filter, RBPF) and not filter.share_covariance:
         return True
     return filter.uses_linear_entries and not all(filter.structure or [False])

@@ -12,14 +12,13 @@ from torch import Tensor
 from torchmbf.app.cli import arguments, terminal
 from torchmbf.app.config.inputs import input_files
 from torchmbf.app.evaluation.outliers import describe_counts
-from torchmbf.app.graph import draw_network
+from torchmbf.app.graph import draw_network, has_graph
 from torchmbf.app.plots import canvas, curves, estimates
 from torchmbf.app.plots.units import rmse_units, with_unit
-from torchmbf.app.reports import board, metrics_file
+from torchmbf.app.reports import board, marks, metrics_file
 from torchmbf.data import DataError
 from torchmbf.data.errors import counted
 from torchmbf.filters.base import Filter
-from torchmbf.networks.network import Network
 
 if TYPE_CHECKING:
     from torchmbf.data import Track
@@ -84,12 +83,14 @@ def write(cfg: DictConfig, folder: Path, outcome: Outcome) -> None:
         "estimate": _estimate_charts(title, outcome),
         "rmse": curves.errors(title, model, outcome.curves),
         "consistency": curves.consistency(title, outcome.curves, outcome.counts),
-        "network": [("network", draw_network(filter))] if isinstance(filter, Network) else [],
+        "network": [("network", draw_network(filter))] if has_graph(filter) else [],  # type: ignore[arg-type]
     }
     headline = {name: values[name] for name in _HEADLINE if values.get(name) is not None}
     units = rmse_units(model)
     with board.fresh_writer(folder) as writer:
-        board.add_result(writer, _hyperparameters(cfg, hydra, outcome), headline)
+        board.add_result(
+            writer, _hyperparameters(cfg, hydra, outcome), marks.tagged(headline, values)
+        )
         board.add_curves(writer, {_tag(name, units): x for name, x in outcome.curves.items()})
         for name, charts in pictures.items():
             (folder / f"{name}.png").unlink(missing_ok=True)
@@ -134,6 +135,8 @@ def _remark(name: str, values: Mapping[str, Any]) -> str:
         return f"  (95%: {values['divergence_low']:.3g} to {values['divergence_high']:.3g}{failed})"
     if name == "lost_track" and values["lost_track_steps"]:
         return f"  (at the end; flagged at {100 * values['lost_track_steps']:.3g}% of the steps)"
+    if name == "log_likelihood" and not marks.is_comparable(values):
+        return f"  ({marks.NOT_COMPARABLE})"
     if name == "nees" and values["nees_infinite"]:
         return f"  (and infinite at {100 * values['nees_infinite']:.2g}% of the steps)"
     return ""

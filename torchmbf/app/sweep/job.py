@@ -33,7 +33,7 @@ def run_in_sweep(cfg: DictConfig, launch: str, swept: Sequence[str], cache: dict
             for stale in ("error.txt", "metrics.json"):
                 (folder / stale).unlink(missing_ok=True)
             with _own_cores(hydra.launcher):
-                dispatch.run(cfg, cache)
+                dispatch.run(cfg, cache, record.settings)
         record.error = None
     except Exception as error:
         record.error = terminal.explain(error)

@@ -10,7 +10,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from torchmbf.app.cli import terminal
 from torchmbf.app.cli.arguments import pastable
-from torchmbf.app.reports import metrics_file
+from torchmbf.app.reports import marks, metrics_file
 from torchmbf.app.sweep.records import Record, find_jobs
 
 _SHOWN = (
@@ -58,7 +58,7 @@ def conclude(config: DictConfig, launch: str) -> bool:
         experiment = OmegaConf.select(config, "experiment.name")
         shown = OmegaConf.select(config, "experiment.columns", default=_SHOWN)
         shown = [name for name in shown if name not in _CAVEATS or any(r.get(name) for r in rows)]
-        print(f"\n{terminal.table(rows, [*jobs[0][0].settings, *shown])}\n")
+        print(f"\n{marks.table(rows, [*jobs[0][0].settings, *shown])}\n")
         summary.write(folder, rows, list(jobs[0][0].settings), experiment)
         board = shlex.join(["tensorboard", "--logdir", str(folder)])
         print(f"The table is summary.csv; for the curves: {board}")

@@ -1,5 +1,6 @@
 """Starting the task that a config names. torch and Lightning load only once they are needed."""
 
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -8,12 +9,15 @@ from omegaconf import DictConfig, OmegaConf
 from torchmbf.app.cli import arguments, terminal
 
 _TASKS = ("evaluate", "fit", "validate", "export")
+_FOR_VALIDATE = ("fit.loss", "fit.batch_size", "fit.devices")
 
 
-def run(cfg: DictConfig, cache: dict[str, Any]) -> None:
-    """Do the task. `cache` holds what the jobs of one sweep need not compute again."""
+def run(cfg: DictConfig, cache: dict[str, Any], swept: Collection[str] = ()) -> None:
+    """Do the task. `cache` holds what the jobs of a sweep over `swept` need not compute again."""
     if cfg.task not in _TASKS:
         raise ValueError(f"task must be one of {', '.join(_TASKS)}; got {cfg.task!r}")
+    if cfg.task != "fit" and "task" not in swept:  # A sweep gives its keys to every job.
+        _refuse_unused_fit_keys(cfg.task)
     needed = ("model", "filter") if cfg.task == "export" else ("model", "filter", "data")
     for group in needed:  # What is missing is named before torch loads.
         OmegaConf.to_container(cfg[group], resolve=True, throw_on_missing=True)
@@ -33,3 +37,14 @@ def run(cfg: DictConfig, cache: dict[str, Any]) -> None:
             from torchmbf.app.tasks import fit
 
             (fit.run if cfg.task == "fit" else fit.validate)(cfg, folder)
+
+
+def _refuse_unused_fit_keys(task: str) -> None:
+    """Only those of the command line: a config may hold the settings of a fit for later."""
+    hydra = arguments.hydra_config()
+    used = {*(hydra.sweeper.get("params") or ()), *(_FOR_VALIDATE if task == "validate" else ())}
+    given = [key for key in arguments.job_settings(hydra) if key.startswith("fit.")]
+    if unused := [key for key in given if key not in used]:
+        raise ValueError(
+            f"task={task} does not use {', '.join(unused)}; add task=fit, or drop that"
+        )

@@ -18,13 +18,13 @@ from torchmbf.app.evaluation.runner import Runner
 from torchmbf.app.evaluation.scores import Scores, rmse_entries
 from torchmbf.app.plots.estimates import Example
 from torchmbf.app.reports import evaluation as report
+from torchmbf.app.reports import marks
 from torchmbf.data.batch import Batch, fields_of
 from torchmbf.data.memory import require_memory
 from torchmbf.execution.inputs import require_count
 from torchmbf.execution.results import Result
 from torchmbf.filters.base import Filter
 from torchmbf.metrics.accuracy import squared_distances
-from torchmbf.models import GpsTracking
 from torchmbf.models.model import Model
 
 if TYPE_CHECKING:
@@ -101,7 +101,7 @@ def run(cfg: DictConfig, folder: Path, cache: dict[str, Any]) -> None:
     if forecasts:
         forecasts.write(folder / "forecast.csv")
     values = scores.values() | _cost(runner.seconds) | {"flops": metrics.flops(filter)}
-    values |= {"runs": data.runs, "steps": data.steps}
+    values |= {"runs": data.runs, "steps": data.steps} | marks.of_filter(filter)
     counts = {name: tally.counts for name, tally in scores.tallies.items()}
     report.write(cfg, folder, report.Outcome(filter, values, curves, counts, example, data.track))
 
@@ -120,7 +120,7 @@ def _forecasts(cfg: DictConfig, filter: Filter, data: _Data) -> "Forecasts | Non
 
 
 def _recorded(cfg: DictConfig, model: Model) -> _Data:
-    track = build.read_track(cfg, model) if isinstance(model, GpsTracking) else None
+    track = build.read_track(cfg, model) if model.reads_degrees else None
     tables = track.recordings if track else build.read_recordings(cfg, model)
     for note in tables.notes:
         terminal.complain("note", note)

@@ -8,7 +8,6 @@ from omegaconf import DictConfig
 from torchmbf.app.cli import terminal
 from torchmbf.app.config import build
 from torchmbf.data.request import as_names
-from torchmbf.models import GpsTracking
 
 
 def run(cfg: DictConfig, folder: Path) -> None:
@@ -25,7 +24,7 @@ def run(cfg: DictConfig, folder: Path) -> None:
         controls=_count(cfg, "controls", "controls"),
         covariates=_count(cfg, "covariates", "covariate_columns"),
     )
-    if isinstance(model, GpsTracking):
+    if model.reads_degrees:
         note = "the exported filter takes metres in one plane, and does not adapt its noise levels"
         terminal.complain("note", note)
     if cfg.data.get("valid_range") is not None:

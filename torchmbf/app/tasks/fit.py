@@ -2,7 +2,8 @@
 
 import math
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +15,12 @@ from omegaconf import DictConfig, OmegaConf
 from torchmbf import training
 from torchmbf.app.cli import arguments, terminal
 from torchmbf.app.config import build, variants
-from torchmbf.app.evaluation import outliers, simulation
-from torchmbf.app.reports import board, metrics_file
+from torchmbf.app.evaluation import outliers, simulation, sizing
+from torchmbf.app.reports import board, marks, metrics_file
 from torchmbf.data import Recordings
 from torchmbf.data.batch import Batch, fields_of, join_runs
 from torchmbf.data.errors import counted, listed
+from torchmbf.data.memory import require_memory
 from torchmbf.execution.inputs import require_count
 from torchmbf.filters.base import Filter
 from torchmbf.models.model import Model
@@ -56,6 +58,7 @@ def run(cfg: DictConfig, output_dir: Path) -> None:
     )
     options = _pick(settings, "epochs", "patience", "clip", "resume", "devices", "optimizer")
     data._arrange(module)  # noqa: SLF001 (not for users)
+    _require_room(cfg, filter, data)
     if not data.held_out:
         _note("no run is held out (see fit.validation), so the figures are of the training runs")
     elif isinstance(runs, Recordings):
@@ -65,7 +68,9 @@ def run(cfg: DictConfig, output_dir: Path) -> None:
     before = {} if test is None else _test_scores(module, test, "test_start")
     start = named_entries(model, model.learned() | learned_by_filter(filter))
     began = time.perf_counter()
-    result = training.fit(module, data, output_dir=output_dir, callbacks=[_Progress()], **options)
+    options |= {"output_dir": output_dir, "callbacks": [_Progress()]}
+    with _naming_exhaustion(filter):
+        result = training.fit(module, data, **options)
     if not is_first_process():
         return
     fitted = named_entries(model, result.values)
@@ -87,7 +92,7 @@ def run(cfg: DictConfig, output_dir: Path) -> None:
         after = _test_scores(module, test, "test")
         _print_test(before, after)
         parameters |= before | after
-    _report(cfg, output_dir, metrics, parameters, result.history)
+    _report(cfg, output_dir, metrics, parameters | marks.of_filter(filter), result.history)
     print(f"to use these values, add {arguments.pastable('checkpoint', output_dir / 'best.ckpt')}")
 
 
@@ -99,12 +104,37 @@ def validate(cfg: DictConfig, output_dir: Path) -> None:
     filter = build.build_filter(cfg, model)
     module = training.FilterModule(filter, loss=settings["loss"], seed=cfg.seed)
     began = time.perf_counter()
-    metrics = training.validate(module, data, output_dir=output_dir, devices=settings["devices"])
+    with _naming_exhaustion(filter):
+        metrics = training.validate(
+            module, data, output_dir=output_dir, devices=settings["devices"]
+        )
     if metrics["failed_runs"] == metrics["runs"]:
         raise ValueError("every run failed")
     if is_first_process():
         metrics = metrics | {"seconds": time.perf_counter() - began}
-        _report(cfg, output_dir, metrics | _count_outliers(cfg, filter, runs), {}, [])
+        _report(
+            cfg,
+            output_dir,
+            metrics | _count_outliers(cfg, filter, runs),
+            marks.of_filter(filter),
+            [],
+        )
+
+
+def _require_room(cfg: DictConfig, filter: Filter, data: training.FilterData) -> None:
+    runs, steps = data._largest_batch()  # noqa: SLF001 (not for users)
+    fused = filter.is_compiled or (cfg.compile == "auto" and filter.model.initial_mean.is_cpu)
+    sizing.require_room_to_fit(filter, -(-runs // cfg.fit.devices), steps, fused)
+
+
+@contextmanager
+def _naming_exhaustion(filter: Filter) -> Iterator[None]:
+    try:
+        yield
+    except (RuntimeError, MemoryError) as error:
+        if not sizing.is_exhaustion(error):
+            raise
+        raise ValueError(f"memory ran out; {sizing.advice_for_a_fit(filter)}") from error
 
 
 def _print_values(
@@ -173,6 +203,9 @@ def _runs(cfg: DictConfig, model: Model, *, to_train: bool) -> Recordings | Batc
         return tables
     truth = variants.true_model(cfg, model)
     runs, steps = build.simulation_size(cfg, model)
+    numbers = runs * steps * (model.state_size + model.observation_size)
+    needed, purpose = 2 * numbers * model.initial_mean.element_size(), f"simulating {runs:,} runs"
+    require_memory(needed, purpose, "lower data.runs or data.steps")
     if to_train:
         generator = torch.Generator().manual_seed(cfg.seed)
         return fields_of(truth.simulate(runs, steps, generator=generator))
@@ -225,10 +258,10 @@ def _report(
     parameters: Mapping[str, float],
     history: Sequence[Mapping[str, float]],
 ) -> None:
-    print(terminal.table([metrics], list(metrics)))
+    print(marks.table([{**metrics, **parameters}], list(metrics)))
     with board.fresh_writer(folder) as writer:
         headline = {name: metrics[name] for name in _HEADLINE if name in metrics}
-        board.add_result(writer, _hyperparameters(cfg), headline)
+        board.add_result(writer, _hyperparameters(cfg), marks.tagged(headline, parameters))
         by_epoch = {
             "validation loss by epoch": [epoch["loss"] for epoch in history],
             "validation RMSE by epoch": [

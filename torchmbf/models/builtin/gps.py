@@ -31,6 +31,7 @@ class GpsTracking(Model):
         steps: The length of a simulation when a call gives none.
     """
 
+    reads_degrees = True
     noise_from_track: Tensor
     acceleration_std: Tensor
     fix_std: Tensor

@@ -1,6 +1,7 @@
 """Vehicles that move over ground of a known height."""
 
 from collections.abc import Sequence
+from types import MappingProxyType
 
 import numpy as np
 import torch
@@ -14,6 +15,7 @@ HeightMap = Tensor | Sequence[Sequence[float]]
 class OverGround(ConstantVelocity):
     """Constant-velocity motion over a height map, or over built-in hills."""
 
+    file_arguments = MappingProxyType({"height_map": "heights"})
     height_map: Tensor | None
 
     def _set_ground(self, height_map: HeightMap | None, extent: Sequence[float] | None) -> None:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from types import MappingProxyType
 
 import torch
 from torch import Tensor
@@ -42,6 +43,7 @@ class OdometryRobot(Model):
         steps: The length of a simulation when a call gives none.
     """
 
+    file_arguments = MappingProxyType({"landmarks": "places"})
     landmarks: Tensor
     range_scale: Tensor
     range_bias: Tensor

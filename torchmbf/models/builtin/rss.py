@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from types import MappingProxyType
 
 import torch
 from torch import Tensor
@@ -37,6 +38,7 @@ class RssTracking(ConstantVelocity):
         steps: The length of a simulation when a call gives none.
     """
 
+    file_arguments = MappingProxyType({"sensors": "places"})
     sensors: Tensor
     offset: Tensor
     exponent: Tensor
