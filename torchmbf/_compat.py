@@ -12,9 +12,12 @@ from types import ModuleType
 from typing import Any
 
 _MODELS = "agent linear_gaussian mixed_growth motion rss sensor_network terrain volatility"
+_READERS = "merging recordings sensors starts"
 
 # Each module that has gone, and the one that now holds its names.
 MOVED_MODULES = {
+    **{f"data.{name}": f"data.runs.{name}" for name in _READERS.split()},
+    "data.tracks": "data.gps.tracks",
     **{f"models.{name}": f"models.builtin.{name}" for name in _MODELS.split()},
     "filters.context": "execution.context",
     "filters.driver": "filters.base",

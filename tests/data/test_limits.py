@@ -5,8 +5,9 @@ import polars as pl
 import psutil
 import pytest
 
-from torchmbf.data import DataError, files, memory, read_tables
+from torchmbf.data import DataError, memory, read_tables
 from torchmbf.data.memory import available_memory
+from torchmbf.data.tables import files
 
 MIB = 2**20
 

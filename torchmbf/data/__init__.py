@@ -1,17 +1,18 @@
-"""Files in and out: recorded tables, tables of sensors, and estimates."""
+"""Recordings in, estimates out. `tables` reads files, `runs` makes steps, and `gps` has places."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from torchmbf import _compat
 from torchmbf.data.errors import DataError
 
 if TYPE_CHECKING:
     from torchmbf.data.estimates import write_estimates
-    from torchmbf.data.merging import read_merged
-    from torchmbf.data.recordings import Recordings, read_tables
-    from torchmbf.data.sensors import read_sensors
-    from torchmbf.data.starts import read_starts
-    from torchmbf.data.tracks import Track, read_track
+    from torchmbf.data.gps.tracks import Track, read_track
+    from torchmbf.data.runs.merging import read_merged
+    from torchmbf.data.runs.recordings import Recordings, read_tables
+    from torchmbf.data.runs.sensors import read_sensors
+    from torchmbf.data.runs.starts import read_starts
 
 __all__ = [
     "DataError",
@@ -27,20 +28,20 @@ __all__ = [
 
 # polars is slow to import, and simulated runs do not need it.
 _NEED_POLARS = {
-    "Recordings": "recordings",
-    "Track": "tracks",
-    "read_merged": "merging",
-    "read_sensors": "sensors",
-    "read_starts": "starts",
-    "read_tables": "recordings",
-    "read_track": "tracks",
+    "Recordings": "runs.recordings",
+    "Track": "gps.tracks",
+    "read_merged": "runs.merging",
+    "read_sensors": "runs.sensors",
+    "read_starts": "runs.starts",
+    "read_tables": "runs.recordings",
+    "read_track": "gps.tracks",
     "write_estimates": "estimates",
 }
 
 
 def __getattr__(name: str) -> Any:
     if name not in _NEED_POLARS:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return _compat.moved_names(__name__)(name)
     return getattr(import_module(f"{__name__}.{_NEED_POLARS[name]}"), name)
 
 

@@ -11,7 +11,7 @@ import torch
 
 from torchmbf.data.atomic import write_atomically
 from torchmbf.data.errors import DataError, listed
-from torchmbf.data.recordings import Recordings
+from torchmbf.data.runs.recordings import Recordings
 
 
 def write_estimates(

@@ -20,7 +20,7 @@ from torchmbf.app.cli.arguments import (
     parallel_job_number,
 )
 from torchmbf.data.height_map import read_height_map
-from torchmbf.data.request import as_names
+from torchmbf.data.runs.request import as_names
 from torchmbf.execution.inputs import require_count
 from torchmbf.filters.base import Filter
 from torchmbf.metrics.precision import require_type_on

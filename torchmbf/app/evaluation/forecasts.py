@@ -15,7 +15,7 @@ from torchmbf.app.evaluation.draws import ChunkGenerator
 from torchmbf.data.batch import Batch, filter_arguments, lengths_of
 from torchmbf.data.errors import DataError, listed
 from torchmbf.data.estimates import as_array, as_text, write_csv
-from torchmbf.data.recordings import Recordings
+from torchmbf.data.runs.recordings import Recordings
 from torchmbf.filters.base import Filter
 
 if TYPE_CHECKING:

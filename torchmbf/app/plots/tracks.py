@@ -9,7 +9,7 @@ from torchmbf.app.cli.terminal import printable
 from torchmbf.app.plots.canvas import WIDTH, Charts, chart, legend
 from torchmbf.app.plots.curves import thinned
 from torchmbf.app.plots.estimates import Example
-from torchmbf.data import geodesy
+from torchmbf.data.gps import geodesy
 
 if TYPE_CHECKING:
     from torchmbf.data import Track

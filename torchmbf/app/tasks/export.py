@@ -7,7 +7,7 @@ from omegaconf import DictConfig
 
 from torchmbf.app.cli import terminal
 from torchmbf.app.config import build
-from torchmbf.data.request import as_names
+from torchmbf.data.runs.request import as_names
 
 
 def run(cfg: DictConfig, folder: Path) -> None:

@@ -6,7 +6,7 @@ from typing import Literal
 import polars as pl
 
 from torchmbf.data.errors import quoted
-from torchmbf.data.table import Table
+from torchmbf.data.tables.table import Table
 
 SECOND = 10**9
 DAY = 86_400 * SECOND

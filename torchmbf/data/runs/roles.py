@@ -6,9 +6,9 @@ from typing import NamedTuple
 import polars as pl
 
 from torchmbf.data.errors import counted, listed, quoted
-from torchmbf.data.header import is_label
-from torchmbf.data.request import Request
-from torchmbf.data.table import Table, is_missing, loose, split_unit
+from torchmbf.data.runs.request import Request
+from torchmbf.data.tables.header import is_label
+from torchmbf.data.tables.table import Table, is_missing, normalized, split_unit
 
 _TIME = (
     *("time", "timestamp", "datetime"),
@@ -175,12 +175,14 @@ def _unnamed_measurements(table: Table, request: Request, taken: list[int]) -> l
         # pandas leaves its index without a name, or calls it "Unnamed: 0".
         if column not in taken and name and not re.match(r"(?i)true[_ ]|unnamed: \d", name)
     ]
-    endings = tuple(map(loose, request.covariates))
-    rest = [c for c in rest if not loose(split_unit(table.names[c])[0]).endswith(endings)]
+    endings = tuple(map(normalized, request.covariates))
+    rest = [c for c in rest if not normalized(split_unit(table.names[c])[0]).endswith(endings)]
     size = request.size or 0
     if len(rest) > size:  # ROS puts a counter, a stamp and a frame before each message.
         rest = [
-            column for column in rest if not loose(table.names[column]).startswith("field.header.")
+            column
+            for column in rest
+            if not normalized(table.names[column]).startswith("field.header.")
         ]
     if len(rest) > size:
         rest = [column for column in rest if not _holds_only_words(table, column)]

@@ -10,17 +10,19 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from torchmbf.data.delimited import read_delimited
 from torchmbf.data.errors import DataError, listed, quoted
 from torchmbf.data.memory import require_unpacked
-from torchmbf.data.request import Opening
-from torchmbf.data.table import Table
+from torchmbf.data.tables.delimited import read_delimited
+from torchmbf.data.tables.options import FileOptions
+from torchmbf.data.tables.table import Table
 
 _MOST_ROWS = 2**20  # Excel's own limit.
 _XML_COPIES = 25  # A tree of small elements takes this many times the bytes of its text.
 
 
-def read_workbook(path: Path, opening: Opening, expected: Collection[str], limit: int) -> Table:
+def read_workbook(
+    path: Path, file_options: FileOptions, expected: Collection[str], limit: int
+) -> Table:
     """Read a sheet as if it had been saved as text, so that the same rules find its header."""
     try:
         import openpyxl
@@ -36,7 +38,7 @@ def read_workbook(path: Path, opening: Opening, expected: Collection[str], limit
             warnings.simplefilter("ignore", UserWarning)  # About styles, which are not read.
             options = {"read_only": True, "data_only": True, "keep_links": False}
             with closing(openpyxl.load_workbook(file, **options)) as book:
-                sheet, others = _choose(path, book.worksheets, opening.sheet)
+                sheet, others = _choose(path, book.worksheets, file_options.sheet)
                 text = _as_text(path, sheet, limit)
     except (DataError, MemoryError, PermissionError):
         raise
@@ -44,7 +46,7 @@ def read_workbook(path: Path, opening: Opening, expected: Collection[str], limit
         Exception
     ) as error:  # openpyxl passes on whatever a damaged part makes its parsers raise.
         raise DataError(f"{path}: not a readable .xlsx workbook: {error}") from None
-    table = read_delimited(path, text, expected, opening.column_names, separator="\t")
+    table = read_delimited(path, text, expected, file_options.column_names, separator="\t")
     if others:
         table.note(f"read the sheet {quoted(sheet.title)}; set sheet for {listed(others)}")
     return table

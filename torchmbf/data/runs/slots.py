@@ -6,9 +6,9 @@ import numpy as np
 import polars as pl
 
 from torchmbf.data.errors import counted, listed
-from torchmbf.data.files import natural_order
-from torchmbf.data.request import Request
-from torchmbf.data.table import Table, is_missing, loose, match_name, split_unit
+from torchmbf.data.runs.request import Request
+from torchmbf.data.tables.files import natural_order
+from torchmbf.data.tables.table import Table, is_missing, match_name, normalized, split_unit
 
 
 class Placement(NamedTuple):
@@ -102,11 +102,13 @@ def _named_in_order(table: Table, found: list[str], kinds: list[str], size: int)
 
 def _as_the_model_calls(table: Table, kinds: list[str], names: tuple[str, ...]) -> list[str]:
     """The endings of `names` that the value columns stand for: their own, or else in order."""
-    unknown = [k for k in kinds if not any(loose(name).endswith(loose(k)) for name in names)]
+    unknown = [
+        k for k in kinds if not any(normalized(name).endswith(normalized(k)) for name in names)
+    ]
     if not unknown:
         return kinds
     endings = list(dict.fromkeys(name.rpartition("_")[2] for name in names))
-    free = [ending for ending in endings if loose(ending) not in map(loose, kinds)]
+    free = [ending for ending in endings if normalized(ending) not in map(normalized, kinds)]
     if len(endings) != len(kinds) or len(free) != len(unknown) or "_" not in names[0]:
         raise table.error(
             f"none of {listed(names)} is called '<sensor>_{unknown[0]}'; correct value_column, or "

@@ -6,15 +6,15 @@ from collections.abc import Collection, Mapping, Sequence
 from fnmatch import fnmatch
 from pathlib import Path
 
-from torchmbf.data.binary import read_npz, read_parquet
-from torchmbf.data.decoding import read_bytes, to_utf8
-from torchmbf.data.delimited import read_delimited
 from torchmbf.data.errors import DataError, listed
-from torchmbf.data.gpx import read_gpx
-from torchmbf.data.matlab import read_mat
-from torchmbf.data.request import Opening
-from torchmbf.data.table import Table
-from torchmbf.data.workbooks import read_workbook
+from torchmbf.data.tables.binary import read_npz, read_parquet
+from torchmbf.data.tables.decoding import read_bytes, to_utf8
+from torchmbf.data.tables.delimited import read_delimited
+from torchmbf.data.tables.gpx import read_gpx
+from torchmbf.data.tables.matlab import read_mat
+from torchmbf.data.tables.options import FileOptions
+from torchmbf.data.tables.table import Table
+from torchmbf.data.tables.workbooks import read_workbook
 
 MAX_FILE_BYTES = 4 * 2**30
 _SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".parquet", ".pq", ".npz")
@@ -54,7 +54,7 @@ def name_files(files: Sequence[Path]) -> list[str]:
 
 def load_table(
     path: Path,
-    opening: Opening,
+    file_options: FileOptions,
     expected: Collection[str],
     blocks: Mapping[str, Sequence[str]],
 ) -> Table:
@@ -67,7 +67,7 @@ def load_table(
             )
         if not path.is_file():
             raise DataError(f"{path}: this is not a regular file")
-        return _read(path, opening, expected, blocks)
+        return _read(path, file_options, expected, blocks)
     except FileNotFoundError:
         start = "" if path.is_absolute() else f" (looking from {Path.cwd()})"
         raise DataError(f"{path}: no such file or folder{start}") from None
@@ -78,24 +78,27 @@ def load_table(
 
 
 def _read(
-    path: Path, opening: Opening, expected: Collection[str], blocks: Mapping[str, Sequence[str]]
+    path: Path,
+    file_options: FileOptions,
+    expected: Collection[str],
+    blocks: Mapping[str, Sequence[str]],
 ) -> Table:
     suffix = path.suffix.lower()
     if suffix in (".parquet", ".pq"):
-        return read_parquet(path).renamed(opening.column_names)
+        return read_parquet(path).renamed(file_options.column_names)
     if suffix == ".npz":
-        return read_npz(path, blocks, opening.column_names)
+        return read_npz(path, blocks, file_options.column_names)
     if suffix == ".mat":
-        return read_mat(path, blocks, opening.column_names, MAX_FILE_BYTES)
+        return read_mat(path, blocks, file_options.column_names, MAX_FILE_BYTES)
     if suffix in (".xlsx", ".xlsm"):
-        return read_workbook(path, opening, expected, MAX_FILE_BYTES)
+        return read_workbook(path, file_options, expected, MAX_FILE_BYTES)
     if _uncompressed(path).suffix.lower() == ".gpx":
         return read_gpx(path, read_bytes(path, MAX_FILE_BYTES))
     return read_delimited(
         path,
-        to_utf8(path, read_bytes(path, MAX_FILE_BYTES), opening.encoding),
+        to_utf8(path, read_bytes(path, MAX_FILE_BYTES), file_options.encoding),
         expected,
-        opening.column_names,
+        file_options.column_names,
     )
 
 

@@ -8,7 +8,7 @@ from defusedxml import DefusedXmlException, ElementTree
 
 from torchmbf.data.errors import DataError, counted
 from torchmbf.data.memory import require_memory, require_table_memory
-from torchmbf.data.table import Table
+from torchmbf.data.tables.table import Table
 
 _MOST_COLUMNS = 64
 

@@ -11,7 +11,7 @@ import polars as pl
 
 from torchmbf.data.errors import DataError, listed, quoted
 from torchmbf.data.memory import require_memory, require_table_memory
-from torchmbf.data.table import Table
+from torchmbf.data.tables.table import Table
 
 
 def read_parquet(path: Path) -> Table:

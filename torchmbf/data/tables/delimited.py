@@ -9,9 +9,16 @@ from pathlib import Path
 import polars as pl
 
 from torchmbf.data.errors import DataError, counted, listed
-from torchmbf.data.header import Header, find_header, is_label, is_value, split_rows, supply_header
 from torchmbf.data.memory import require_table_memory
-from torchmbf.data.table import MISSING, Table
+from torchmbf.data.tables.header import (
+    Header,
+    find_header,
+    is_label,
+    is_value,
+    split_rows,
+    supply_header,
+)
+from torchmbf.data.tables.table import MISSING, Table
 
 _SAMPLE_LINES = 200
 _PADDING = " \t\n\u00a0\u200b\u202f\u3000\ufeff"

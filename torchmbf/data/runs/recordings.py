@@ -11,12 +11,13 @@ import torch
 
 from torchmbf.data.errors import DataError, counted
 from torchmbf.data.extended import Extended
-from torchmbf.data.files import list_files, load_table, name_files
 from torchmbf.data.memory import require_memory
-from torchmbf.data.request import Opening, Request, as_bounds, as_names, entry_names
-from torchmbf.data.roles import expected_names
-from torchmbf.data.runs import Runs, read_runs
-from torchmbf.data.slots import widened
+from torchmbf.data.runs.request import Request, as_bounds, as_names, entry_names
+from torchmbf.data.runs.roles import expected_names
+from torchmbf.data.runs.slots import widened
+from torchmbf.data.runs.steps import FileRuns, read_runs
+from torchmbf.data.tables.files import list_files, load_table, name_files
+from torchmbf.data.tables.options import FileOptions
 
 
 class _Items(NamedTuple):
@@ -145,13 +146,13 @@ def read_tables(
         value_columns=as_names(value_column),
         covariates=as_names(covariate_columns),
         slots=slots,
-        opening=Opening(encoding, as_names(column_names), sheet),
+        file_options=FileOptions(encoding, as_names(column_names), sheet),
         time_unit=time_unit,
         date_format=date_format,
         decimal=decimal,
     )
     given = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
-    parts: list[Runs] = []
+    parts: list[FileRuns] = []
     notes: list[str] = []
     files = list_files(given, as_names(exclude), notes)
     for path in files:
@@ -177,12 +178,12 @@ def read_tables(
     return join_files(files, parts, notes)
 
 
-def _read_file(path: Path, request: Request) -> tuple[Runs, list[str]]:
-    table = load_table(path, request.opening, expected_names(request), request.blocks)
+def _read_file(path: Path, request: Request) -> tuple[FileRuns, list[str]]:
+    table = load_table(path, request.file_options, expected_names(request), request.blocks)
     return read_runs(table, request), table.notes
 
 
-def _equally_wide(parts: list[Runs], values: int) -> list[Runs]:
+def _equally_wide(parts: list[FileRuns], values: int) -> list[FileRuns]:
     """Give every file as many slots as the one with the most."""
     size = max(runs.observations.shape[1] for runs in parts)
     return [
@@ -194,7 +195,7 @@ def _equally_wide(parts: list[Runs], values: int) -> list[Runs]:
     ]
 
 
-def join_files(files: list[Path], parts: list[Runs], notes: list[str]) -> Recordings:
+def join_files(files: list[Path], parts: list[FileRuns], notes: list[str]) -> Recordings:
     """The runs of all files as one padded batch."""
     lengths = np.concatenate([runs.lengths for runs in parts])
     names = _run_names(files, parts)
@@ -242,7 +243,7 @@ def join_files(files: list[Path], parts: list[Runs], notes: list[str]) -> Record
     )
 
 
-def _run_names(files: list[Path], parts: list[Runs]) -> tuple[str, ...]:
+def _run_names(files: list[Path], parts: list[FileRuns]) -> tuple[str, ...]:
     names = []
     for file_name, runs in zip(name_files(files), parts, strict=True):
         prefix = f"{file_name}/" if len(files) > 1 else ""
@@ -250,7 +251,7 @@ def _run_names(files: list[Path], parts: list[Runs]) -> tuple[str, ...]:
     return tuple(names)
 
 
-def _time_labels(parts: list[Runs]) -> tuple[tuple[str, ...], ...]:
+def _time_labels(parts: list[FileRuns]) -> tuple[tuple[str, ...], ...]:
     return tuple(
         tuple(runs.time_labels[end - length : end])
         for runs in parts

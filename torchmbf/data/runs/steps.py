@@ -5,18 +5,18 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from torchmbf.data import slots
-from torchmbf.data.dates import DAY
 from torchmbf.data.errors import counted, listed, quoted
 from torchmbf.data.memory import require_memory
-from torchmbf.data.numerals import decimal_mark, read_numbers
-from torchmbf.data.request import Request
-from torchmbf.data.roles import Roles, assign_roles
-from torchmbf.data.table import Table
-from torchmbf.data.times import Clock, Times, read_times
+from torchmbf.data.runs import slots
+from torchmbf.data.runs.request import Request
+from torchmbf.data.runs.roles import Roles, assign_roles
+from torchmbf.data.tables.dates import DAY
+from torchmbf.data.tables.numerals import decimal_mark, read_numbers
+from torchmbf.data.tables.table import Table
+from torchmbf.data.tables.times import Clock, Times, read_times
 
 
-class Runs(NamedTuple):
+class FileRuns(NamedTuple):
     """The runs of one file, end to end: S steps in all."""
 
     names: list[str] | None  # None without a run column.
@@ -38,7 +38,7 @@ class _Steps(NamedTuple):
     of_row: np.ndarray  # [rows], the step to which each row belongs.
 
 
-def read_runs(table: Table, request: Request) -> Runs:
+def read_runs(table: Table, request: Request) -> FileRuns:
     """Interpret a wide table or a long log."""
     roles = assign_roles(table, request)
     if roles.time is not None or roles.run is not None:
@@ -72,7 +72,7 @@ def read_runs(table: Table, request: Request) -> Runs:
     if times is None and (gaps := int(np.isnan(observations).all(axis=1).sum())):
         table.note(f"kept {counted(gaps, 'row')} without readings, each as a step")
     lengths = np.bincount(run.to_numpy()[steps.first_row])
-    return Runs(
+    return FileRuns(
         names=names,
         lengths=lengths,
         measurements=measurements,

@@ -8,18 +8,18 @@ from typing import NamedTuple
 import numpy as np
 
 from torchmbf.data.errors import DataError, counted, listed, quoted
-from torchmbf.data.files import load_table
-from torchmbf.data.request import Request
-from torchmbf.data.roles import expected_names
-from torchmbf.data.runs import read_runs
-from torchmbf.data.table import Table
-from torchmbf.data.times import Clock
+from torchmbf.data.runs.request import Request
+from torchmbf.data.runs.roles import expected_names
+from torchmbf.data.runs.steps import read_runs
+from torchmbf.data.tables.files import load_table
+from torchmbf.data.tables.table import Table
+from torchmbf.data.tables.times import Clock
 
 NANOSECONDS = 10**9
 _LONGEST = 4e9  # Seconds whose differences still fit in 64 bits of nanoseconds.
 
 
-class Stream(NamedTuple):
+class Series(NamedTuple):
     """The S rows of one file, in order of time."""
 
     path: Path
@@ -32,39 +32,39 @@ class Stream(NamedTuple):
     covariates: np.ndarray | None  # [S, K, covariates]
 
 
-def read_readings(path: Path, request: Request) -> Stream:
+def read_readings(path: Path, request: Request) -> Series:
     """Read a long log, or a wide table that holds some of the measurements."""
     table = _load(path, request)
     names = request.measurements
     entries = [i for i, name in enumerate(names) if table.find(name) is not None]
     if not entries or (request.sensor_column and table.find(request.sensor_column) is not None):
         # Slots are dealt out once all the files are merged.
-        return _stream(table, replace(request, size=None) if request.slots else request, None)
+        return _as_series(table, replace(request, size=None) if request.slots else request, None)
     wide = _wide(request, [names[i] for i in entries])
-    return _stream(
+    return _as_series(
         table,
         replace(wide, valid_range=request.valid_range, covariates=request.covariates),
         entries,
     )
 
 
-def read_controls(path: Path, names: Sequence[str], request: Request) -> Stream:
+def read_controls(path: Path, names: Sequence[str], request: Request) -> Series:
     """Read a table in which every row has all the controls."""
     request = _wide(request, names)
     table = _load(path, request)
     for name in names:
         table.require(name, "correct controls")
-    stream = _stream(table, request, list(range(len(names))))
-    for row, column in np.argwhere(np.isnan(stream.values))[:1]:
+    series = _as_series(table, request, list(range(len(names))))
+    for row, column in np.argwhere(np.isnan(series.values))[:1]:
         raise DataError(
             f"{path}: the control {quoted(names[column])} is missing at time "
-            f"{stream.labels[row]}; fill it in or delete the row"
+            f"{series.labels[row]}; fill it in or delete the row"
         )
-    _refuse_contradictions(stream)
-    return stream
+    _refuse_contradictions(series)
+    return series
 
 
-def read_truth(path: Path, states: Sequence[str], request: Request) -> Stream:
+def read_truth(path: Path, states: Sequence[str], request: Request) -> Series:
     """Read the columns called `true_<state>`, or else `<state>`."""
     spellings = [(f"true_{name}", name) for name in states]
     table = _load(path, _wide(request, [name for pair in spellings for name in pair]))
@@ -73,25 +73,27 @@ def read_truth(path: Path, states: Sequence[str], request: Request) -> Stream:
         raise table.error(
             f"no column among {listed(table.names)} is named after a state entry: {listed(states)}"
         )
-    stream = _stream(table, _wide(request, [table.names[c] for c in found.values()]), list(found))
-    _refuse_contradictions(stream)
-    return stream
+    series = _as_series(
+        table, _wide(request, [table.names[c] for c in found.values()]), list(found)
+    )
+    _refuse_contradictions(series)
+    return series
 
 
-def common_ticks(streams: Sequence[Stream]) -> list[np.ndarray]:
-    """Each stream's times in whole nanoseconds, so that equal times of two files compare equal."""
-    dated = [stream for stream in streams if stream.clock.origin is not None]
-    if plain := [stream for stream in streams if dated and stream.clock.origin is None]:
+def common_ticks(logs: Sequence[Series]) -> list[np.ndarray]:
+    """Each file's times in whole nanoseconds, so that equal times of two files compare equal."""
+    dated = [series for series in logs if series.clock.origin is not None]
+    if plain := [series for series in logs if dated and series.clock.origin is None]:
         raise DataError(
             f"{dated[0].path} has dates or Unix times, but {plain[0].path} has plain numbers; "
             "the files of a run need one clock"
         )
-    origin, ticks = streams[0].clock.origin or 0, []
-    for stream in streams:
-        offset = (stream.clock.origin or 0) - origin
-        if abs(offset) + np.abs(stream.seconds).max() > _LONGEST:
-            raise DataError(f"{stream.path}: its times span over a century; check time_unit")
-        own = np.rint(stream.seconds * NANOSECONDS).astype(np.int64)
+    origin, ticks = logs[0].clock.origin or 0, []
+    for series in logs:
+        offset = (series.clock.origin or 0) - origin
+        if abs(offset) + np.abs(series.seconds).max() > _LONGEST:
+            raise DataError(f"{series.path}: its times span over a century; check time_unit")
+        own = np.rint(series.seconds * NANOSECONDS).astype(np.int64)
         ticks.append(own + round(offset * NANOSECONDS))
     return ticks
 
@@ -111,16 +113,16 @@ def _wide(request: Request, names: Sequence[str]) -> Request:
 
 
 def _load(path: Path, request: Request) -> Table:
-    return load_table(path, request.opening, expected_names(request), request.blocks)
+    return load_table(path, request.file_options, expected_names(request), request.blocks)
 
 
-def _stream(table: Table, request: Request, entries: list[int] | None) -> Stream:
+def _as_series(table: Table, request: Request, entries: list[int] | None) -> Series:
     runs = read_runs(table, request)
     if runs.times is None or runs.time_labels is None or runs.clock is None:
         raise table.error("merging needs a time column; call it 'time', or set time_column")
     if len(runs.lengths) > 1:
         raise table.error(f"holds {counted(len(runs.lengths), 'run')}; merge one run at a time")
-    return Stream(
+    return Series(
         table.path,
         entries or list(range(runs.observations.shape[1])),
         runs.observations,
@@ -132,10 +134,10 @@ def _stream(table: Table, request: Request, entries: list[int] | None) -> Stream
     )
 
 
-def _refuse_contradictions(stream: Stream) -> None:
-    for column in stream.values.T:
+def _refuse_contradictions(series: Series) -> None:
+    for column in series.values.T:
         rows = np.flatnonzero(~np.isnan(column))
-        differs = (np.diff(stream.seconds[rows]) == 0) & (np.diff(column[rows]) != 0)
+        differs = (np.diff(series.seconds[rows]) == 0) & (np.diff(column[rows]) != 0)
         if differs.any():
-            time = stream.labels[rows[differs.argmax()]]
-            raise DataError(f"{stream.path}: two rows at time {time} differ; delete one")
+            time = series.labels[rows[differs.argmax()]]
+            raise DataError(f"{series.path}: two rows at time {time} differ; delete one")

@@ -9,14 +9,21 @@ import numpy as np
 import polars as pl
 import torch
 
-from torchmbf.data import streams
 from torchmbf.data.errors import DataError, counted, listed
-from torchmbf.data.files import list_files, name_files
 from torchmbf.data.memory import require_memory
-from torchmbf.data.recordings import Recordings
-from torchmbf.data.request import Opening, Request, as_bounds, as_names, entry_names
-from torchmbf.data.slots import slot_count
-from torchmbf.data.streams import NANOSECONDS, Stream
+from torchmbf.data.runs.recordings import Recordings
+from torchmbf.data.runs.request import Request, as_bounds, as_names, entry_names
+from torchmbf.data.runs.series import (
+    NANOSECONDS,
+    Series,
+    common_ticks,
+    read_controls,
+    read_readings,
+    read_truth,
+)
+from torchmbf.data.runs.slots import slot_count
+from torchmbf.data.tables.files import list_files, name_files
+from torchmbf.data.tables.options import FileOptions
 
 _TIMINGS = ("until_next", "since_previous")
 _LONG_GAP = 10  # In median intervals.
@@ -93,7 +100,7 @@ def read_merged(
         value_columns=as_names(value_column),
         covariates=as_names(covariate_columns),
         slots=slots,
-        opening=Opening(encoding, as_names(column_names), sheet),
+        file_options=FileOptions(encoding, as_names(column_names), sheet),
         time_unit=time_unit,
         date_format=date_format,
         decimal=decimal,
@@ -115,31 +122,29 @@ def read_merged(
         raise DataError("several files of readings are matched by name; set measurement_columns")
 
     def headed(names: Sequence[str] | None) -> Request:
-        return replace(request, opening=Opening(encoding, as_names(names), sheet))
+        return replace(request, file_options=FileOptions(encoding, as_names(names), sheet))
 
-    readings = [streams.read_readings(path, request) for path in files]
-    offered = {entry for stream in readings for entry in stream.entries}
+    readings = [read_readings(path, request) for path in files]
+    offered = {entry for series in readings for entry in series.entries}
     if absent := [name for i, name in enumerate(request.measurements) if i not in offered]:
         raise DataError(f"no file of readings has {listed(absent)}; set measurement_columns")
     stepping, truth = list(readings), []
     if control_path is not None:
         path = Path(control_path).expanduser()
-        stepping.append(streams.read_controls(path, controls, headed(control_column_names)))
+        stepping.append(read_controls(path, controls, headed(control_column_names)))
     if truth_path is not None:
-        truth.append(
-            streams.read_truth(Path(truth_path).expanduser(), states, headed(truth_column_names))
-        )
+        truth.append(read_truth(Path(truth_path).expanduser(), states, headed(truth_column_names)))
     everything = stepping + truth
-    ticks = streams.common_ticks(everything)
-    notes += [note for stream in everything for note in stream.notes]
-    for stream, own in zip(stepping[1:], ticks[1:], strict=False):
+    ticks = common_ticks(everything)
+    notes += [note for series in everything for note in series.notes]
+    for series, own in zip(stepping[1:], ticks[1:], strict=False):
         if own[0] > ticks[0][-1] or own[-1] < ticks[0][0]:
-            notes.append(f"{stream.path}: its times do not overlap those of {files[0]}")
+            notes.append(f"{series.path}: its times do not overlap those of {files[0]}")
 
-    size = observation_size or sum(len(stream.entries) for stream in readings)
+    size = observation_size or sum(len(series.entries) for series in readings)
     width = size * (1 + len(request.covariates)) + len(controls) + len(states)
     require_memory(
-        8 * width * sum(map(len, ticks)) + 80 * sum(stream.values.size for stream in readings),
+        8 * width * sum(map(len, ticks)) + 80 * sum(series.values.size for series in readings),
         f"{files[0]}: merging {counted(len(everything), 'file')}",
         "split the run",
     )
@@ -159,27 +164,27 @@ def read_merged(
         states=None if known is None else torch.from_numpy(known)[None],
         run_names=(name_files(files)[0],),
         time_labels=(_labels(steps, seconds, stepping, ticks, notes),),
-        sources=tuple(dict.fromkeys(stream.path.absolute() for stream in everything)),
+        sources=tuple(dict.fromkeys(series.path.absolute() for series in everything)),
         notes=tuple(notes),
         covariates=torch.from_numpy(covariates)[None] if request.covariates else None,
     )
 
 
 def _steps(
-    readings: Sequence[Stream], ticks: Sequence[np.ndarray], request: Request, notes: list[str]
+    readings: Sequence[Series], ticks: Sequence[np.ndarray], request: Request, notes: list[str]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The steps' times `[T]`, readings `[T, P]` and covariates `[T, P, K]`.
 
     A second reading of one entry at one time opens another step.
     """
     parts, contents = [], []
-    for file, (stream, own) in enumerate(zip(readings, ticks, strict=False)):
-        row, column = np.nonzero(~np.isnan(stream.values))
-        kind, slot = np.divmod(column, max(len(stream.entries) // request.values, 1))
-        entry, source = np.array(stream.entries)[column], (file << 32) + slot
+    for file, (series, own) in enumerate(zip(readings, ticks, strict=False)):
+        row, column = np.nonzero(~np.isnan(series.values))
+        kind, slot = np.divmod(column, max(len(series.entries) // request.values, 1))
+        entry, source = np.array(series.entries)[column], (file << 32) + slot
         parts.append(pl.DataFrame({"tick": own[row], "entry": entry, "kind": kind, "row": source}))
-        extra = [] if stream.covariates is None else [stream.covariates[row, column]]
-        contents.append(np.column_stack([stream.values[row, column], *extra]))
+        extra = [] if series.covariates is None else [series.covariates[row, column]]
+        contents.append(np.column_stack([series.values[row, column], *extra]))
     cells, size = pl.concat(parts), request.size or 0
     if request.slots:
         rank = cells.select(pl.col("row").rank("dense").over("tick")).to_series()
@@ -200,7 +205,7 @@ def _steps(
 
 
 def _controls_at(
-    steps: np.ndarray, stream: Stream, ticks: np.ndarray, until_next: bool, notes: list[str]
+    steps: np.ndarray, series: Series, ticks: np.ndarray, until_next: bool, notes: list[str]
 ) -> np.ndarray:
     """The controls `[T, U]` that drive the move from each step to the next."""
     usual = _median_interval(ticks)
@@ -211,22 +216,22 @@ def _controls_at(
         (early, covered_early + usual, "before the first", 0),
         (late, np.inf if until_next else usual, "after the last", -1),
     ):
-        span = f"{excess / NANOSECONDS:g} s {side} row of controls, at {stream.labels[row]}"
+        span = f"{excess / NANOSECONDS:g} s {side} row of controls, at {series.labels[row]}"
         if excess > allowed:
             raise DataError(
-                f"{stream.path}: there are readings {span}; add controls for that time, cut the "
+                f"{series.path}: there are readings {span}; add controls for that time, cut the "
                 "readings, or check that the files share a clock"
             )
         if excess > 0:
-            notes.append(f"{stream.path}: the run reaches {span}, and uses that row there")
-    _note_gap(stream, ticks, np.arange(len(ticks)), "one row of controls covers", notes)
+            notes.append(f"{series.path}: the run reaches {span}, and uses that row there")
+    _note_gap(series, ticks, np.arange(len(ticks)), "one row of controls covers", notes)
     following = np.searchsorted(ticks, steps, side="right")
-    return stream.values[(following - until_next).clip(0, len(ticks) - 1)]
+    return series.values[(following - until_next).clip(0, len(ticks) - 1)]
 
 
 def _truth_at(
     steps: np.ndarray,
-    stream: Stream,
+    series: Series,
     ticks: np.ndarray,
     size: int,
     angles: Sequence[int],
@@ -234,22 +239,22 @@ def _truth_at(
 ) -> np.ndarray:
     """The truth `[T, D]`, linear between its rows and NaN outside them."""
     states = np.full((len(steps), size), np.nan)
-    for entry, column in zip(stream.entries, stream.values.T, strict=True):
+    for entry, column in zip(series.entries, series.values.T, strict=True):
         rows = np.flatnonzero(~np.isnan(column))
         if not rows.size:
             continue
         values = np.unwrap(column[rows]) if entry in angles else column[rows]
         between = np.interp(steps - steps[0], ticks[rows] - steps[0], values, np.nan, np.nan)
         states[:, entry] = (between + np.pi) % (2 * np.pi) - np.pi if entry in angles else between
-        _note_gap(stream, ticks, rows, "interpolated the truth across", notes)
+        _note_gap(series, ticks, rows, "interpolated the truth across", notes)
     unknown = int(np.isnan(states).all(1).sum())
     if unknown == len(steps):
         raise DataError(
-            f"{stream.path}: it has no truth within the times of the readings; check that the "
+            f"{series.path}: it has no truth within the times of the readings; check that the "
             "files share a clock"
         )
     if unknown:
-        notes.append(f"{stream.path}: no truth for {counted(unknown, 'step')} outside its times")
+        notes.append(f"{series.path}: no truth for {counted(unknown, 'step')} outside its times")
     return states
 
 
@@ -259,12 +264,12 @@ def _median_interval(ticks: np.ndarray) -> float:
 
 
 def _note_gap(
-    stream: Stream, ticks: np.ndarray, rows: np.ndarray, effect: str, notes: list[str]
+    series: Series, ticks: np.ndarray, rows: np.ndarray, effect: str, notes: list[str]
 ) -> None:
     gaps = np.diff(ticks[rows])
     if gaps.size and gaps.max() > _LONG_GAP * _median_interval(ticks[rows]):
-        start = stream.labels[rows[gaps.argmax()]]
-        note = f"{stream.path}: {effect} a gap of {gaps.max() / NANOSECONDS:g} s after time {start}"
+        start = series.labels[rows[gaps.argmax()]]
+        note = f"{series.path}: {effect} a gap of {gaps.max() / NANOSECONDS:g} s after time {start}"
         if note not in notes:
             notes.append(note)
 
@@ -272,15 +277,15 @@ def _note_gap(
 def _labels(
     steps: np.ndarray,
     seconds: np.ndarray,
-    stepping: Sequence[Stream],
+    stepping: Sequence[Series],
     ticks: Sequence[np.ndarray],
     notes: list[str],
 ) -> tuple[str, ...]:
     """Each step's time as the first file that has it writes it, unless that would mix units."""
-    forms = {(stream.clock.tick, ":" in stream.labels[0]) for stream in stepping}
+    forms = {(series.clock.tick, ":" in series.labels[0]) for series in stepping}
     if len(forms) > 1:
         notes.append("the files write their times differently, so the steps' times are in seconds")
         return tuple(map(str, seconds.tolist()))
-    labels = [label for stream in stepping for label in stream.labels]
+    labels = [label for series in stepping for label in series.labels]
     times, first = np.unique(np.concatenate(ticks[: len(stepping)]), return_index=True)
     return tuple(labels[row] for row in first[np.searchsorted(times, steps)])

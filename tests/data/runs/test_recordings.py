@@ -12,7 +12,7 @@ from numpy.testing import assert_array_equal
 
 from torchmbf.data import DataError, read_sensors, read_tables
 
-RECORDED = Path(__file__).resolve().parents[3] / "shared" / "data"
+RECORDED = Path(__file__).resolve().parents[4] / "shared" / "data"
 needs_recorded = pytest.mark.skipif(not RECORDED.is_dir(), reason=f"{RECORDED} is absent")
 
 

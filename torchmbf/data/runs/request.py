@@ -2,18 +2,10 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from torchmbf.data.errors import DataError, listed
-
-
-@dataclass(frozen=True)
-class Opening:
-    """The options that say how to get a table out of a file."""
-
-    encoding: str | None = None
-    column_names: tuple[str, ...] = ()
-    sheet: str | None = None
+from torchmbf.data.tables.options import FileOptions
 
 
 @dataclass(frozen=True)
@@ -37,7 +29,7 @@ class Request:
     time_unit: str | None = None
     date_format: str | None = None
     decimal: str | None = None
-    opening: Opening = Opening()
+    file_options: FileOptions = field(default_factory=FileOptions)
 
     def __post_init__(self) -> None:
         if self.slots not in (True, False):

@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 
 from torchmbf.data.errors import counted, listed
-from torchmbf.data.files import load_table
-from torchmbf.data.numerals import decimal_mark, read_numbers
-from torchmbf.data.request import Request
-from torchmbf.data.roles import expected_names
-from torchmbf.data.runs import Runs, read_runs
-from torchmbf.data.table import Table
+from torchmbf.data.runs.request import Request
+from torchmbf.data.runs.roles import expected_names
+from torchmbf.data.runs.steps import FileRuns, read_runs
+from torchmbf.data.tables.files import load_table
+from torchmbf.data.tables.numerals import decimal_mark, read_numbers
+from torchmbf.data.tables.table import Table
 
 _FORMS = ("{}", "{}_deg", "{}_degrees", "gps_{}", "location_{}", "position_{}", "field.{}")
 _AXES = [
@@ -25,14 +25,14 @@ _ACCURACY = (
 _TIMES = ("unix_time_millis", "utc_time_millis", "location_timestamp_since_1970")
 
 
-def read_fixes(path: Path, request: Request) -> tuple[Runs, list[str]]:
+def read_fixes(path: Path, request: Request) -> tuple[FileRuns, list[str]]:
     """The runs of one file, whose four observations are latitude, longitude, accuracy and HDOP.
 
     What the file lacks is NaN. `request.measurements` and `request.covariates` name the columns of
     the place and of the accuracy, if the user did.
     """
     expected = [*expected_names(request), *_AXES[0], *_AXES[1]]
-    table = load_table(path, request.opening, expected, {})
+    table = load_table(path, request.file_options, expected, {})
     axes = [[name] for name in request.measurements] or _AXES
     place = [column for spellings in axes if (column := table.find(*spellings)) is not None]
     if len(place) < 2:

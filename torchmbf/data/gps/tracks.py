@@ -8,12 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmbf.data import geodesy, track_noise
 from torchmbf.data.errors import DataError, counted, quoted
-from torchmbf.data.files import list_files
-from torchmbf.data.fixes import read_fixes
-from torchmbf.data.recordings import Recordings, join_files
-from torchmbf.data.request import Opening, Request, as_names
+from torchmbf.data.gps import geodesy, noise
+from torchmbf.data.gps.fixes import read_fixes
+from torchmbf.data.runs.recordings import Recordings, join_files
+from torchmbf.data.runs.request import Request, as_names
+from torchmbf.data.tables.files import list_files
+from torchmbf.data.tables.options import FileOptions
 from torchmbf.models.builtin.gps import GpsTracking
 
 # A reported accuracy is the radius that holds 68% of the fixes: this many standard deviations.
@@ -97,7 +98,7 @@ def read_track(
         time_unit=time_unit,
         date_format=date_format,
         decimal=decimal,
-        opening=Opening(encoding, as_names(column_names), sheet),
+        file_options=FileOptions(encoding, as_names(column_names), sheet),
     )
     if len(request.covariates) > 1:
         raise DataError("covariate_columns of a track is one column, the accuracy in metres")
@@ -115,7 +116,7 @@ def read_track(
             )
         parts.append(runs)
         notes += own
-    return _localised(join_files(files, parts, notes), model)
+    return _in_local_frames(join_files(files, parts, notes), model)
 
 
 def _look_like_days(times: np.ndarray) -> bool:
@@ -125,7 +126,7 @@ def _look_like_days(times: np.ndarray) -> bool:
     return bool(times.min() > 29_220 and times.max() < 73_051 and usual < 0.005)
 
 
-def _localised(degrees: Recordings, model: GpsTracking) -> Track:
+def _in_local_frames(degrees: Recordings, model: GpsTracking) -> Track:
     assert degrees.times is not None
     shape, notes = degrees.times.shape, list(degrees.notes)
     origins, controls = np.zeros((*shape, 2)), np.zeros((*shape, 5))
@@ -133,19 +134,19 @@ def _localised(degrees: Recordings, model: GpsTracking) -> Track:
     for run, (name, length) in enumerate(zip(degrees.run_names, degrees.lengths, strict=True)):
         inside = (run, slice(int(length)))
         times, rows = degrees.times[inside].numpy(), degrees.observations[inside].numpy()
-        fixed = _fresh(times, rows[:, :2])
+        fixed = _new_fixes(times, rows[:, :2])
         if not fixed.size:
             raise DataError(f"the run {quoted(name)} has no fix")
         anchors = geodesy.running_median(rows[fixed, :2], 5)
         measured, _ = geodesy.to_metres(anchors, rows[fixed, :2])
-        fixes = track_noise.Fixes(
-            times[fixed], measured, _moves(times[fixed], anchors), np.ones(len(fixed))
+        fixes = noise.Fixes(
+            times[fixed], measured, _frame_changes(times[fixed], anchors), np.ones(len(fixed))
         )
-        factors, levels, remarks = _noise(fixes, rows[fixed, 2], rows[fixed, 3], model)
+        factors, levels, remarks = _choose_noise(fixes, rows[fixed, 2], rows[fixed, 3], model)
 
         latest = (np.searchsorted(fixed, np.arange(len(times)), side="right") - 1).clip(0)
         origins[inside] = anchors[latest]
-        controls[inside] = _moves(times, origins[inside])
+        controls[inside] = _frame_changes(times, origins[inside])
         controls[*inside, 3], stds[inside] = levels[latest], factors[latest, None, None]
         offsets[run, fixed] = measured
         if gaps := int((controls[*inside, 4] == 0).sum()):
@@ -168,7 +169,7 @@ def _localised(degrees: Recordings, model: GpsTracking) -> Track:
     return Track(recordings, torch.from_numpy(origins))
 
 
-def _fresh(times: np.ndarray, places: np.ndarray) -> np.ndarray:
+def _new_fixes(times: np.ndarray, places: np.ndarray) -> np.ndarray:
     """The rows with a fix. A logger that runs faster than its receiver repeats the last one."""
     rows = np.flatnonzero(~np.isnan(places[:, 0]))
     changed = (np.diff(places[rows], axis=0, prepend=np.nan) != 0).any(1)
@@ -177,7 +178,7 @@ def _fresh(times: np.ndarray, places: np.ndarray) -> np.ndarray:
     return rows[changed | (np.diff(age // 1.5, prepend=0) > 0)]
 
 
-def _moves(times: np.ndarray, origins: np.ndarray) -> np.ndarray:
+def _frame_changes(times: np.ndarray, origins: np.ndarray) -> np.ndarray:
     """The controls `[T, 5]` that lead from each frame to the next. The last frame stays."""
     controls = np.tile([0.0, 0, 0, 1, 1], (len(times), 1))
     controls[:-1, :2], controls[:-1, 2] = geodesy.to_metres(origins[:-1], origins[1:])
@@ -188,8 +189,8 @@ def _moves(times: np.ndarray, origins: np.ndarray) -> np.ndarray:
     return controls
 
 
-def _noise(
-    fixes: track_noise.Fixes, accuracy: np.ndarray, hdop: np.ndarray, model: GpsTracking
+def _choose_noise(
+    fixes: noise.Fixes, accuracy: np.ndarray, hdop: np.ndarray, model: GpsTracking
 ) -> tuple[np.ndarray, np.ndarray, list[str]]:
     """Each fix's factors on the model's `fix_std` and `acceleration_std`, and what was chosen."""
     factors, levels, remarks = np.ones_like(accuracy), np.ones_like(accuracy), []
@@ -204,11 +205,11 @@ def _noise(
         if not np.isnan(hdop).all():
             fixes = fixes._replace(stds=np.nan_to_num(hdop, nan=np.nanmedian(hdop)))
         given = None if adapts_acceleration else model.acceleration_std.item()
-        factors = fixes.stds * track_noise.fix_scale(fixes, given)
+        factors = fixes.stds * noise.fix_scale(fixes, given)
         fixes = fixes._replace(stds=factors)
         remarks.append(f"chose a fix_std of about {np.median(factors):.2g} m")
     if adapts_acceleration:
-        levels = track_noise.accelerations(fixes)
+        levels = noise.accelerations(fixes)
         span = " to ".join(dict.fromkeys(f"{x:.2g}" for x in (levels.min(), levels.max())))
         remarks.append(f"chose an acceleration_std of {span} m/s")
     return factors, levels, remarks

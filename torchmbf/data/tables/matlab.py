@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from torchmbf.data.binary import array_table
 from torchmbf.data.errors import DataError, listed
 from torchmbf.data.memory import require_unpacked
-from torchmbf.data.table import Table
+from torchmbf.data.tables.binary import array_table
+from torchmbf.data.tables.table import Table
 
 # Codes of MathWorks' MAT-File Format, level 5: two types of element, and classes of array.
 _MATRIX, _COMPRESSED = 14, 15

@@ -9,11 +9,11 @@ import polars as pl
 import torch
 
 from torchmbf.data.errors import DataError, listed
-from torchmbf.data.files import list_files, load_table, name_files
-from torchmbf.data.numerals import decimal_mark, read_numbers
-from torchmbf.data.recordings import Recordings
-from torchmbf.data.request import Opening
-from torchmbf.data.table import Table
+from torchmbf.data.runs.recordings import Recordings
+from torchmbf.data.tables.files import list_files, load_table, name_files
+from torchmbf.data.tables.numerals import decimal_mark, read_numbers
+from torchmbf.data.tables.options import FileOptions
+from torchmbf.data.tables.table import Table
 from torchmbf.models.model import Model
 
 
@@ -54,7 +54,7 @@ def read_starts(
         wanted = [*model.state_names, *(f"{name}_std" for name in model.state_names)]
         expected = ["run", *wanted, *(f"initial_{name}" for name in wanted)]
         for path, stem in zip(files, name_files(files), strict=True):
-            table = load_table(path, Opening(encoding), expected, {})
+            table = load_table(path, FileOptions(encoding), expected, {})
             table.drop_empty_rows()
             runs = _runs_of_rows(table, run_column, stem if len(files) > 1 else None, names)
             _fill(given, table, runs, wanted, decimal)

@@ -12,7 +12,8 @@ import pytest
 import torch
 from scipy.io import savemat
 
-from torchmbf.data import DataError, files, read_tables
+from torchmbf.data import DataError, read_tables
+from torchmbf.data.tables import files
 
 ROWS = [[0.5, 1.234, -3], [1.25, None, 4], [2, 1e-7, 5]]
 TEXT = "time,a,b\n0.5,1.234,-3\n1.25,,4\n2,1e-7,5\n"

@@ -10,10 +10,11 @@ import polars as pl
 import torch
 
 from torchmbf.data.errors import listed
-from torchmbf.data.files import load_table
-from torchmbf.data.numerals import decimal_mark, read_finite
-from torchmbf.data.request import Opening, as_names
-from torchmbf.data.table import Table
+from torchmbf.data.runs.request import as_names
+from torchmbf.data.tables.files import load_table
+from torchmbf.data.tables.numerals import decimal_mark, read_finite
+from torchmbf.data.tables.options import FileOptions
+from torchmbf.data.tables.table import Table
 
 _NAME = (
     "sensor",
@@ -56,8 +57,8 @@ def read_sensors(
         DataError: The file is unreadable or ambiguous, or a name or a coordinate is missing.
     """
     expected = [*([name_column] if name_column else _NAME), "x", "y", "z"]
-    opening = Opening(encoding, as_names(column_names), sheet)
-    table = load_table(Path(path).expanduser(), opening, expected, {})
+    file_options = FileOptions(encoding, as_names(column_names), sheet)
+    table = load_table(Path(path).expanduser(), file_options, expected, {})
     table.drop_empty_rows()
     axes = [table.require(axis, "positions need x, y and optionally z") for axis in "xy"]
     if (height := table.find("z", "height")) is not None:

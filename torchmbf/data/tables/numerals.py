@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import polars as pl
 
 from torchmbf.data.errors import DataError, quoted
-from torchmbf.data.table import Table, is_missing
+from torchmbf.data.tables.table import Table, is_missing
 
 _MARKS = {"point": ".", ".": ".", "comma": ",", ",": ","}
 _ADVICE = "set decimal=point or decimal=comma"

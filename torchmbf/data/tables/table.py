@@ -22,7 +22,7 @@ _UNIT = re.compile(r"(.+?)\s*[(\[]([^()\[\]]*[^()\[\]\d][^()\[\]]*)[)\]]")
 
 
 @lru_cache(maxsize=4096)
-def loose(name: str) -> str:
+def normalized(name: str) -> str:
     """Reduce a name to what is left when letter case, spaces and `_` do not count."""
     return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", name).casefold())
 
@@ -35,8 +35,12 @@ def split_unit(name: str) -> tuple[str, str]:
 
 def match_name(wanted: str, names: Sequence[str]) -> list[int]:
     """Return the positions of the names that spell `wanted`, but for case, spaces and unit."""
-    key = loose(wanted)
-    found = [i for i, name in enumerate(names) if key in (loose(name), loose(split_unit(name)[0]))]
+    key = normalized(wanted)
+    found = [
+        i
+        for i, name in enumerate(names)
+        if key in (normalized(name), normalized(split_unit(name)[0]))
+    ]
     return [i for i in found if names[i] == wanted] or found
 
 

@@ -6,7 +6,7 @@ import statistics
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from torchmbf.data.table import MISSING, loose, split_unit
+from torchmbf.data.tables.table import MISSING, normalized, split_unit
 
 _NUMBER = re.compile(r"[-+−(]?[.,]?\d[\d.,]*([eE][-+]?\d+)?[-)]?")
 _DATE = re.compile(r"\d+[-/:]\d+[-/:\d.,+TZ ]*([AP]M)?")
@@ -51,7 +51,7 @@ def find_header(
         expected: Column names that mark a row as the header, among titles and units.
         separator: The separator, if it is known.
     """
-    keys = {loose(name) for name in expected}
+    keys = {normalized(name) for name in expected}
     if separator is not None:
         return _header_for(lines, separator, keys)
     marks = [mark for mark in "\t;|," if any(mark in line for line in lines)]
@@ -112,7 +112,9 @@ def _header_for(lines: list[str], separator: str, keys: set[str]) -> Header | No
             names = _spaced_names(lines[lines_read - 1], width) or names
         if data_seen and keys.isdisjoint(map(str.lower, names)):
             continue
-        known = sum(not keys.isdisjoint((loose(n), loose(split_unit(n)[0]))) for n in names)
+        known = sum(
+            not keys.isdisjoint((normalized(n), normalized(split_unit(n)[0]))) for n in names
+        )
         labels, values = sum(map(is_label, names)), sum(map(is_value, names))
         wide = len(names) >= width
         # A narrow row of known names is still a header: the rows under it are then at fault.

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from torchmbf.data.dates import DAY, SECOND, read_dates
 from torchmbf.data.errors import DataError, quoted
-from torchmbf.data.numerals import plain_numerals, read_finite
-from torchmbf.data.table import Table, is_missing, loose, split_unit
+from torchmbf.data.tables.dates import DAY, SECOND, read_dates
+from torchmbf.data.tables.numerals import plain_numerals, read_finite
+from torchmbf.data.tables.table import Table, is_missing, normalized, split_unit
 
 _NANOSECOND = Fraction(1, SECOND)
 UNITS = {
@@ -126,14 +126,14 @@ def _read_numeric(
 def _stated_unit(table: Table, column: int, time_unit: str | None) -> Fraction | None:
     """Return the unit that the option, the header or the row of units gives."""
     if time_unit is not None:
-        if loose(time_unit) not in UNITS:
+        if normalized(time_unit) not in UNITS:
             raise DataError(f"time_unit={quoted(time_unit)} is unknown; {_UNIT_ADVICE}")
-        return UNITS[loose(time_unit)]
+        return UNITS[normalized(time_unit)]
     name, unit = split_unit(table.names[column])
     suffix = re.fullmatch(r"(?i)(?:.+[_ /]|timestamp|time)(\w+)", name)
-    if not unit and suffix and loose(suffix[1]) in UNITS:
+    if not unit and suffix and normalized(suffix[1]) in UNITS:
         unit = suffix[1]
-    unit = loose(unit or table.units.get(column, ""))
+    unit = normalized(unit or table.units.get(column, ""))
     if unit in ("", "-", "utc", "unix", "epoch"):
         return None
     if unit not in UNITS:

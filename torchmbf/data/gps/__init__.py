@@ -1,0 +1,1 @@
+"""Places on the Earth: fixes, local frames, and a track's noise."""

@@ -1,0 +1,1 @@
+"""From columns to runs: each column's role, the steps, and files that are joined or merged."""
