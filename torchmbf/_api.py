@@ -8,6 +8,7 @@ from torchmbf.execution.results import Belief, Estimate, Forecast, Result, State
 from torchmbf.filters.base import Filter
 from torchmbf.filters.bootstrap import BootstrapPF
 from torchmbf.filters.enkf import EnKF
+from torchmbf.filters.fixed_lag import FixedLag
 from torchmbf.filters.guided import GuidedPF
 from torchmbf.filters.imm import IMM
 from torchmbf.filters.kalman import EKF, UKF
@@ -40,6 +41,7 @@ __all__ = [
     "Estimate",
     "Filter",
     "FilterWarning",
+    "FixedLag",
     "Forecast",
     "Gate",
     "GuidedPF",

@@ -182,7 +182,6 @@ def test_a_height_map_comes_from_a_file(tmp_path):
         ("data.runs=0", "data.runs must be"),
         ("smooth=no", "smooth must be true or false"),
         ("device=gpu", "device=gpu is not available"),
-        (f"{TINY} filter=dbf smooth=true", "DBF cannot smooth"),
         ("-m experiment=paper_rmse experiment.size=huge", "quick or full"),
         ("filter.num_particles=10000000000000", "MiB are available; lower filter.num_particles"),
         ("data.steps=10000000000000", "MiB are available; lower data."),

@@ -138,12 +138,6 @@ def test_a_model_with_nothing_for_the_particles_is_refused(name):
         build(name, mbf.models.LinearGaussian(linear=[0, 1]))
 
 
-@each(["DBF", "AdaptiveMBF"])
-def test_a_filter_that_cannot_smooth_names_those_that_can(name):
-    with pytest.raises(ValueError, match=f"{name} cannot smooth; use AdaptiveDBF, EKF"):
-        build(name, MODEL).smooth(Y)
-
-
 @pytest.mark.parametrize(
     ("given", "fix"),
     [

@@ -1,28 +1,27 @@
 """The adaptive filters, in which a Kalman filter and particles share each measurement."""
 
-from typing import Any
-
 from torchmbf import _compat
 from torchmbf.adaptive.blending import Blending
 from torchmbf.adaptive.node import AdaptiveNode
-from torchmbf.adaptive.smoothing import describe_link
+from torchmbf.adaptive.smoothing import MixtureSmoother
 from torchmbf.adaptive.step import AdaptiveStep, MixtureBelief, check_options
 from torchmbf.execution.context import Context
 from torchmbf.execution.history import Report
 from torchmbf.execution.inputs import require_count
 from torchmbf.filters.particle import ParticleFilter
-from torchmbf.filters.rts import GaussianSmoother
 from torchmbf.linalg import Entries
 from torchmbf.messages.draws import Draws
-from torchmbf.messages.gaussian import Gaussian, Prediction
+from torchmbf.messages.gaussian import Gaussian
 from torchmbf.messages.outliers import OutlierRule
 from torchmbf.messages.resampling import Resampler
 from torchmbf.models.model import Model
 from torchmbf.networks.network import Network
 from torchmbf.networks.paper import model_blocks
+from torchmbf.smoothers.base import Smoother
+from torchmbf.smoothers.moments import MomentSmoother
 
 
-class AdaptiveDBF(ParticleFilter, GaussianSmoother):
+class AdaptiveDBF(ParticleFilter):
     """A Kalman filter where the model is nearly linear, particles where it is not.
 
     The belief is a mixture of Gaussians with one covariance for each run. Each step chooses how
@@ -64,12 +63,12 @@ class AdaptiveDBF(ParticleFilter, GaussianSmoother):
         return self._rules.start(prior, self.model.observation_size)
 
     def recurse(self, predicted: MixtureBelief, context: Context) -> tuple[MixtureBelief, Report]:
-        rules = self._rules
-        measured = rules.measure(_compat.adaptive_belief(self, predicted), context)
-        predicted, report = rules.advance(measured, context)
-        if "link" in context.keep:
-            report |= describe_link(rules.blending, measured.posterior, context.transition)
-        return predicted, report | measured.evidence | rules.describe(measured, context.keep)
+        return self._rules.recurse(_compat.adaptive_belief(self, predicted), context)[:2]
+
+    def make_smoother(self) -> Smoother:
+        if self._steps_like(AdaptiveDBF):
+            return MixtureSmoother(self, self._rules)
+        return MomentSmoother(self)
 
     @property
     def jacobian_entries(self) -> Entries:
@@ -79,9 +78,6 @@ class AdaptiveDBF(ParticleFilter, GaussianSmoother):
     def _rules(self) -> AdaptiveStep:
         blending = Blending.of(self.model, self.jacobian_entries, self.num_particles)
         return AdaptiveStep(blending, self.resampler, self.pieces, self.recover)
-
-    def _join(self, link: Report, moment: tuple[Any, ...]) -> Prediction:
-        return Prediction(link["next"], link["response"], link["noise"])
 
     def state_moments(self, predicted: MixtureBelief, context: Context) -> Gaussian:
         return self._rules.moments(_compat.adaptive_belief(self, predicted))

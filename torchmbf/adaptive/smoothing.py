@@ -2,15 +2,37 @@
 
 from torchmbf import linalg as la
 from torchmbf.adaptive.blending import Blending, Posterior
+from torchmbf.adaptive.step import AdaptiveStep, MixtureBelief
+from torchmbf.execution.algorithm import Algorithm
+from torchmbf.execution.context import Context
 from torchmbf.execution.history import Report
 from torchmbf.messages import particles as rules
 from torchmbf.messages.angles import unwrap_unless_normal, wrap
+from torchmbf.messages.gaussian import Gaussian, Prediction
 from torchmbf.messages.particles import Particles
+from torchmbf.models.propagation import linearized
 from torchmbf.models.transition import Transition
+from torchmbf.smoothers.moments import MomentSmoother
 
 
-def describe_link(blending: Blending, posterior: Posterior, transition: Transition) -> Report:
-    """The filtered state as `mean + root·u`, and the next as `next + response·u + noise·v`.
+class MixtureSmoother(MomentSmoother):
+    """The smoother on moments, with those of the move taken over the whole mixture."""
+
+    def __init__(self, algorithm: Algorithm, rules: AdaptiveStep) -> None:
+        super().__init__(algorithm, linearized)
+        self.rules = rules
+
+    def step(
+        self, predicted: MixtureBelief, context: Context
+    ) -> tuple[MixtureBelief, Report, Gaussian, Prediction]:
+        predicted, report, posterior = self.rules.recurse(predicted, context)
+        return predicted, report, *_joint(self.rules.blending, posterior, context.transition)
+
+
+def _joint(
+    blending: Blending, posterior: Posterior, transition: Transition
+) -> tuple[Gaussian, Prediction]:
+    """The filtered state as one Gaussian, and the next as it depends on that.
 
     This regresses the next state on the present one over the whole mixture. So unlike a Jacobian at
     the mean it holds for a transition that is nonlinear across the components.
@@ -36,10 +58,5 @@ def describe_link(blending: Blending, posterior: Posterior, transition: Transiti
     root, response, rest = la.eliminate(
         [within[..., :size, :], now], la.block([[within[..., size:, :], then]])
     )
-    link = {
-        "root": root,
-        "next": affine.value + bias[..., size:],
-        "response": response,
-        "noise": la.triangularize(rest, move.error, rules.pool(move.noise, weights)),
-    }
-    return {f"link/{name}": value[:, 0] for name, value in link.items()}
+    noise = la.block([[rest, move.error, rules.pool(move.noise, weights)]])
+    return Gaussian(centre, root), Prediction(affine.value + bias[..., size:], response, noise)

@@ -20,7 +20,7 @@ from torchmbf.adaptive.blending import (
 from torchmbf.execution.context import Context
 from torchmbf.execution.history import Report
 from torchmbf.execution.inputs import require_count
-from torchmbf.filters.particle import describe_cloud
+from torchmbf.execution.reports import describe_cloud
 from torchmbf.filters.rbpf import Bank
 from torchmbf.linalg import Entries
 from torchmbf.messages import particles as rules
@@ -76,6 +76,15 @@ class AdaptiveStep(NamedTuple):
         mixture = Bank(rules.equally_weighted(prior.mean), prior.root)
         unseen = prior.mean.new_zeros(len(prior.mean), 1, readings)
         return MixtureBelief(mixture, unseen, recovery.start_monitor(prior) if self.recover else ())
+
+    def recurse(
+        self, predicted: MixtureBelief, context: Context
+    ) -> tuple[MixtureBelief, Report, Posterior]:
+        """A whole step: the next prediction, the results, and the mixture in between."""
+        measured = self.measure(predicted, context)
+        predicted, report = self.advance(measured, context)
+        report |= measured.evidence | self.describe(measured, context.keep)
+        return predicted, report, measured.posterior
 
     def moments(self, predicted: MixtureBelief) -> Gaussian:
         """The mean and covariance of a prediction."""

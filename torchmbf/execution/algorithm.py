@@ -57,10 +57,15 @@ class Algorithm(Protocol):
     def _probe(self, inputs: Inputs | None) -> None: ...
 
 
+def prior_of(algorithm: Algorithm, mean: Tensor, root: Tensor | None) -> Gaussian:
+    """The prior with this `mean` `[B, D]`, and with the model's root unless it has its own."""
+    root = prior_root(algorithm.model, algorithm.takes_diagonal_prior) if root is None else root
+    return Gaussian(la.arrange(mean[:, None]), root)
+
+
 def first_belief(algorithm: Algorithm, mean: Tensor, root: Tensor | None, keys: Tensor) -> Any:
     """What is carried into the first step, from the prior's `mean` `[B, D]` and its own `root`."""
-    root = prior_root(algorithm.model, algorithm.takes_diagonal_prior) if root is None else root
-    belief = algorithm.start(Gaussian(la.arrange(mean[:, None]), root), Draws(keys, mean.dtype))
+    belief = algorithm.start(prior_of(algorithm, mean, root), Draws(keys, mean.dtype))
     return with_counts(algorithm.outliers, belief, mean, algorithm.model.observation_size)
 
 

@@ -11,8 +11,9 @@ from torchmbf.execution.context import Context
 from torchmbf.execution.history import Report
 from torchmbf.execution.results import Result
 from torchmbf.linalg import Entries
+from torchmbf.messages import particles as rules
 from torchmbf.messages.angles import wrap
-from torchmbf.messages.gaussian import Gaussian, Observation
+from torchmbf.messages.gaussian import Evidence, Gaussian, Observation
 from torchmbf.models.measurement import Measurement
 
 # The choice of `keep` that some results need.
@@ -86,6 +87,39 @@ def describe(belief: Gaussian, keep: tuple[str, ...]) -> Report:
     if "cov" in keep:
         report["cov"] = belief.cov[:, 0]
     return report
+
+
+def describe_evidence(evidence: Evidence, keep: tuple[str, ...]) -> Report:
+    """How well a run's measurement fitted, as a report."""
+    report = {"log_likelihood": evidence.log_density[:, 0]}
+    if "nis" in keep:
+        report["nis"] = evidence.distance[:, 0]
+    return report
+
+
+def describe_cloud(
+    values: Tensor,
+    weights: Tensor,
+    angles: Entries,
+    keep: tuple[str, ...],
+    root: Tensor | None = None,
+) -> Report:
+    """Weighted particles as a report. With a `root`, each is the mean of a Gaussian."""
+    report = {"ess": rules.effective_size(weights)}
+    if "particles" in keep:
+        report |= {"particles": wrap(values, angles), "weights": weights}
+    if "cov" not in keep:
+        return report | {"mean": wrap(rules.mean(values, weights, angles)[:, 0], angles)}
+    mean, cov = rules.moments(values, weights, angles)
+    if root is not None:
+        cov = cov + rules.mean_cov(root, weights)
+    return report | {"mean": wrap(mean[:, 0], angles), "cov": cov[:, 0]}
+
+
+def describe_paths(points: Tensor, angles: Entries) -> Report:
+    """Points `[B, N, D]` of equal weight as a report."""
+    weights = points.new_full(points.shape[:2], 1 / points.shape[1])
+    return {"particles": wrap(points, angles), "weights": weights}
 
 
 def describe_moments(name: str, gaussian: Gaussian, angles: Entries) -> Report:

@@ -28,6 +28,9 @@ def scan(
     keys: Keys,
     truncate: int | None = None,
     wanted: Tensor | None = None,
+    *,
+    first: Any = None,
+    extra: tuple[Tensor | None, ...] = (),
 ) -> Report:
     """The forward pass.
 
@@ -38,14 +41,17 @@ def scan(
         keys: Its keys.
         truncate: Gradients pass back only within windows of this many steps.
         wanted: Marks the entries `[B, T, P]` to forecast. It is then the step's first input.
+        first: What is carried into the first step, if not the filter's own first belief.
+        extra: More sequences `[B, T, ...]`, which come before the step's usual inputs.
     """
-    belief = first_belief(algorithm, inputs.initial_mean, inputs.initial_root, keys.prior)
-    given = (inputs.observations, keys, *inputs.timeline)
+    if first is None:
+        first = first_belief(algorithm, inputs.initial_mean, inputs.initial_root, keys.prior)
+    given = (*extra, inputs.observations, keys, *inputs.timeline)
     # In torch, runs with nothing missing can share a covariance. One kernel serves all data.
     shortcut = partial(step, complete=True) if inputs.complete else None
     history = algorithm._engine.scan_stages(
         _stages(algorithm, step, inputs, wanted),
-        belief,
+        first,
         given if wanted is None else (wanted, *given),
         size_of(algorithm, inputs),
         inputs.lengths,

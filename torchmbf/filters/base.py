@@ -40,6 +40,10 @@ from torchmbf.models.model import Model
 from torchmbf.models.step import Step
 from torchmbf.models.structure import Structure
 from torchmbf.models.values.arguments import warn_of_copies
+from torchmbf.smoothers.base import Smoother
+from torchmbf.smoothers.iterated import require_iterable
+from torchmbf.smoothers.moments import MomentSmoother
+from torchmbf.smoothers.sequences import fixed_interval
 
 KEPT = ("cov", "nodes")
 
@@ -139,6 +143,10 @@ class Filter(nn.Module):
         mean, root = self.state_moments(predicted, context)
         return context.measurement.linearize(mean).predict(root).marginal()
 
+    def make_smoother(self) -> Smoother:
+        """How `smooth` and `FixedLag` go backward: by default on the filtered moments."""
+        return MomentSmoother(self)
+
     @property
     def num_points(self) -> int:
         """At about how many points of each run a step evaluates the model."""
@@ -216,8 +224,7 @@ class Filter(nn.Module):
             initial_cov,
             covariates,
         )
-        step = partial(self._step, keep=check_keep(self._kept(keep)))
-        scan = partial(sequences.scan, self, step, truncate=truncate)
+        scan = partial(self._scan, keep=check_keep(self._kept(keep)), truncate=truncate)
         keys = sequences.keys_of(self, inputs, generator)
         return sequences.as_result(*sequences.run(self, scan, inputs, keys))
 
@@ -234,20 +241,19 @@ class Filter(nn.Module):
         generator: torch.Generator | None = None,
         keep: Iterable[str] = KEPT,
         num_paths: int | None = None,
+        iterations: int = 1,
     ) -> Result:
         """Estimate each state from the whole sequence. It takes what the filter's call takes.
 
-        EKF, UKF and AdaptiveDBF use the Rauch-Tung-Striebel smoother. BootstrapPF, GuidedPF and
-        RBPF use backward simulation, by default of as many paths as they have particles.
+        The results that describe the state are the smoother's. The others, such as the
+        likelihood, are those of the filter's forward pass.
 
         With `num_paths`, so many whole paths are drawn from the posterior, and returned as
-        `particles`, `[B, T, num_paths, D]`.
+        `particles`, `[B, T, num_paths, D]`. Each of the `iterations` after the first is a Kalman
+        smoother on the model linearised at the smoothed states: a Gauss-Newton step.
         """
-        if not self._can_smooth:
-            raise ValueError(
-                f"{type(self).__name__} cannot smooth; use AdaptiveDBF, EKF, UKF, RBPF, GuidedPF "
-                "or BootstrapPF, or only filter (in the command, smooth=false)"
-            )
+        if (iterations := require_count("iterations", iterations)) > 1:
+            require_iterable(self.make_smoother())
         if num_paths is not None:
             num_paths = require_count("num_paths", num_paths)
         inputs = check_sequence(
@@ -260,16 +266,12 @@ class Filter(nn.Module):
             initial_cov,
             covariates,
         )
-        passes = partial(self._smooth, keep=check_keep(keep), num_paths=num_paths)
+        keep = check_keep(self._kept(keep))
+        passes = partial(
+            fixed_interval, self, keep=keep, num_paths=num_paths, iterations=iterations
+        )
         keys = sequences.keys_of(self, inputs, generator, twice=True, random=bool(num_paths))
         return sequences.as_result(*sequences.run(self, passes, inputs, keys))
-
-    _can_smooth = False
-
-    def _smooth(
-        self, inputs: Inputs, keys: Keys, keep: tuple[str, ...], num_paths: int | None
-    ) -> Report:
-        raise NotImplementedError
 
     def forecast(
         self,
@@ -429,6 +431,12 @@ class Filter(nn.Module):
 
     # What all those calls are built on.
 
+    def _scan(
+        self, inputs: Inputs, keys: Keys, keep: tuple[str, ...], truncate: int | None
+    ) -> Report:
+        """Every step's results in a checked call."""
+        return sequences.scan(self, partial(self._step, keep=keep), inputs, keys, truncate)
+
     def _step(
         self,
         carried: Any,
@@ -466,6 +474,11 @@ class Filter(nn.Module):
     def _has_halves(self) -> bool:
         """Whether a step is `measure` and then `advance`, so that they can be taken apart."""
         return type(self).recurse is Filter.recurse
+
+    def _steps_like(self, owner: type["Filter"]) -> bool:
+        """Whether its step is still that of this class, which a special smoother relies on."""
+        names = ("measure", "advance", "recurse")
+        return all(getattr(getattr(self, n), "__func__", None) is getattr(owner, n) for n in names)
 
     @property
     def _rounding_gain(self) -> float:

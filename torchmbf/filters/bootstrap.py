@@ -2,14 +2,14 @@
 
 from torchmbf.execution.context import Context
 from torchmbf.execution.history import Report
-from torchmbf.filters.backward_simulation import ParticleSmoother
-from torchmbf.filters.particle import describe_cloud, describe_nis
+from torchmbf.execution.reports import describe_cloud
+from torchmbf.filters.particle import ParticleFilter, describe_nis
 from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import Gaussian, sample
 from torchmbf.messages.particles import Particles, Weighed, equally_weighted, weigh
 
 
-class BootstrapPF(ParticleSmoother):
+class BootstrapPF(ParticleFilter):
     """The bootstrap particle filter: weigh, resample, and move by the model's own transition.
 
     Args:

@@ -19,6 +19,8 @@ from torchmbf.messages.gaussian import Evidence, Gaussian
 from torchmbf.messages.outliers import OutlierRule
 from torchmbf.models.model import Model
 from torchmbf.models.values.locations import nearby_readings
+from torchmbf.smoothers.base import Smoother
+from torchmbf.smoothers.ensemble import EnsembleSmoother
 
 
 class EnKF(Filter):
@@ -117,6 +119,13 @@ class EnKF(Filter):
         root = ensemble.rotate(filtered.root, context.draws)
         members, move = ensemble.to_members(filtered._replace(root=root)), context.transition
         return self._perturbed(move.mean(members), move.compact_noise(members), context.draws)
+
+    def make_smoother(self) -> Smoother:
+        return (
+            EnsembleSmoother(self, self.radius)
+            if self._steps_like(EnKF)
+            else super().make_smoother()
+        )
 
     def _update(self, predicted: Gaussian, context: Context) -> tuple[Gaussian, Evidence, Tensor]:
         """The posterior, the evidence, and 1 for the state entries that a reading has reached."""

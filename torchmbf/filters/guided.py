@@ -9,8 +9,8 @@ from torch import Tensor
 from torchmbf import linalg as la
 from torchmbf.execution.context import Context, with_fresh_draws
 from torchmbf.execution.history import Report
-from torchmbf.filters.backward_simulation import ParticleSmoother
-from torchmbf.filters.particle import describe_cloud
+from torchmbf.execution.reports import describe_cloud
+from torchmbf.filters.particle import ParticleFilter
 from torchmbf.linalg import Entries
 from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import Affine, Gaussian, condition, evidence, sample
@@ -24,7 +24,7 @@ from torchmbf.models.model import Model
 Moves = tuple[Gaussian, Tensor]
 
 
-class GuidedPF(ParticleSmoother):
+class GuidedPF(ParticleFilter):
     """A particle filter that draws each particle from a Kalman update of its own move.
 
     The particles land where the measurement is, so it suits a measurement that is much sharper

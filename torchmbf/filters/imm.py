@@ -22,6 +22,8 @@ from torchmbf.messages.mixtures import collapse, log_probabilities
 from torchmbf.messages.outliers import OutlierRule
 from torchmbf.messages.particles import Particles, weigh
 from torchmbf.models.model import Model
+from torchmbf.smoothers.base import Forward, Smoother
+from torchmbf.smoothers.switching import SwitchingSmoother
 
 
 class Modes(NamedTuple):
@@ -164,7 +166,7 @@ class IMM(Filter):
 
     def advance(self, filtered: Modes, context: Context) -> Modes:
         # Each mode moves on from a mixture, weighted by where it is likely to have come from.
-        joint = filtered.log_probabilities[:, None] + self._log_switching(context).mT
+        joint = self._log_joint(filtered, context)
         mixed = [
             collapse(filtered.beliefs, origin, self.model.state_angles).compact()
             for origin in joint.log_softmax(-1).unbind(1)
@@ -172,11 +174,16 @@ class IMM(Filter):
         pairs = zip(self._modes, mixed, strict=True)
         return Modes(tuple([mode.advance(x, context) for mode, x in pairs]), joint.logsumexp(-1))
 
-    def _log_switching(self, context: Context) -> Tensor:
-        """The logarithm of each run's switching matrix. No mode switches in no time."""
+    def make_smoother(self) -> Smoother:
+        return _ModeSmoother(self) if self._has_halves else super().make_smoother()
+
+    def _log_joint(self, filtered: Modes, context: Context) -> Tensor:
+        """The log-probabilities `[B, j, i]` of mode `i` now and mode `j` next."""
         switching = self._log("switching")
         staying = log_probabilities(la.identity(len(switching), switching)[0])
-        return torch.where(context.transition.step.dt == 0, staying, switching)
+        # No mode switches in no time.
+        switching = torch.where(context.transition.step.dt == 0, staying, switching)
+        return filtered.log_probabilities[:, None] + switching.mT
 
     @property
     def _modes(self) -> list[Mode]:
@@ -210,3 +217,17 @@ class IMM(Filter):
         structure = found[0] if found and None not in found else None
         if structure != self.structure:
             self.structure = structure
+
+
+class _ModeSmoother(SwitchingSmoother):
+    """Kim's smoother on an IMM's modes."""
+
+    algorithm: IMM
+
+    def forward(self, predicted: Modes, own: Any, context: Context) -> Forward:
+        imm = self.algorithm
+        filtered, report = imm.measure(predicted, context)
+        moves = [mode.move(x, context) for mode in imm._modes for x in filtered.beliefs]  # noqa: SLF001
+        mixing = imm._log_joint(filtered, context).log_softmax(-1)  # noqa: SLF001
+        record = self.record(filtered.beliefs, filtered.log_probabilities, moves, mixing)
+        return Forward(imm.advance(filtered, context), (), report, record)

@@ -1,29 +1,25 @@
 """The extended and the unscented Kalman filter."""
 
 import math
-from typing import Any
 
-from torch import Tensor
-
-from torchmbf import linalg as la
 from torchmbf.execution.context import Context
 from torchmbf.execution.history import Report
 from torchmbf.execution.inputs import require_count
-from torchmbf.execution.reports import describe
-from torchmbf.filters.rts import GaussianSmoother
+from torchmbf.execution.reports import describe, describe_evidence
+from torchmbf.filters.base import Filter
 from torchmbf.linalg import Entries
 from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import Evidence, Gaussian, Prediction, condition
 from torchmbf.messages.outliers import OutlierRule
-from torchmbf.messages.unscented import angular_spread, unscented
 from torchmbf.models.function import NoisyFunction
 from torchmbf.models.model import Model
-from torchmbf.models.step import as_step
-from torchmbf.models.structure import Structure
-from torchmbf.models.transition import Transition
+from torchmbf.models.propagation import by_sigma_points, linearized, linearized_at
+from torchmbf.smoothers.base import Smoother
+from torchmbf.smoothers.kalman import KalmanSmoother
+from torchmbf.smoothers.moments import MomentSmoother
 
 
-class _KalmanFilter(GaussianSmoother):
+class _KalmanFilter(Filter):
     """A filter whose belief is one Gaussian. Subclasses say how it passes through a function."""
 
     is_random = False
@@ -34,12 +30,9 @@ class _KalmanFilter(GaussianSmoother):
 
     def measure(self, predicted: Gaussian, context: Context) -> tuple[Gaussian, Report]:
         filtered, evidence = self._update(predicted, context)
-        report = describe(filtered, context.keep) | {"log_likelihood": evidence.log_density[:, 0]}
-        if "nis" in context.keep:
-            report["nis"] = evidence.distance[:, 0]
-        if "link" in context.keep:
-            report["link/root"] = filtered.compact().root[:, 0]
-        return filtered, report
+        return filtered, describe(filtered, context.keep) | describe_evidence(
+            evidence, context.keep
+        )
 
     def advance(self, filtered: Gaussian, context: Context) -> Gaussian:
         return self._predict(context.transition, filtered).compact()
@@ -47,16 +40,20 @@ class _KalmanFilter(GaussianSmoother):
     def measurement_moments(self, predicted: Gaussian, context: Context) -> Gaussian:
         return self._predict(context.measurement, predicted).marginal()
 
+    def make_smoother(self) -> Smoother:
+        if self._steps_like(_KalmanFilter):
+            return KalmanSmoother(self, self._expect, self._predict)
+        return MomentSmoother(self, self._predict)
+
     def _update(self, predicted: Gaussian, context: Context) -> tuple[Gaussian, Evidence]:
-        expected = self._predict(context.measurement, predicted)
-        return condition(predicted, expected, context.observation)
+        return condition(predicted, self._expect(predicted, context), context.observation)
+
+    def _expect(self, predicted: Gaussian, context: Context) -> Prediction:
+        """The measurement, as the update takes it to depend on the state."""
+        return self._predict(context.measurement, predicted)
 
     def _predict(self, function: NoisyFunction, belief: Gaussian) -> Prediction:
         raise NotImplementedError
-
-    def _join(self, link: Report, moment: tuple[Any, ...]) -> Prediction:
-        transition = Transition(self.model, as_step(*moment), Structure())
-        return self._predict(transition, Gaussian(link["mean"], link["root"]))
 
 
 class EKF(_KalmanFilter):
@@ -79,16 +76,14 @@ class EKF(_KalmanFilter):
         return tuple(range(self.model.state_size))
 
     def _predict(self, function: NoisyFunction, belief: Gaussian) -> Prediction:
-        return function.linearize(belief.mean).predict(belief.root)
+        return linearized(function, belief)
 
-    def _update(self, predicted: Gaussian, context: Context) -> tuple[Gaussian, Evidence]:
-        filtered, evidence = super()._update(predicted, context)
+    def _expect(self, predicted: Gaussian, context: Context) -> Prediction:
+        expected = super()._expect(predicted, context)
         for _ in range(self.iterations - 1):
-            affine = context.measurement.linearize(filtered.mean)
-            value = affine.value + la.matvec(affine.jacobian, predicted.mean - filtered.mean)
-            expected = affine._replace(value=value).predict(predicted.root)
-            filtered, evidence = condition(predicted, expected, context.observation)
-        return filtered, evidence
+            point = condition(predicted, expected, context.observation)[0].mean
+            expected = linearized_at(point, context.measurement, predicted)
+        return expected
 
 
 class UKF(_KalmanFilter):
@@ -134,16 +129,7 @@ class UKF(_KalmanFilter):
         return self.alpha * math.sqrt(self.model.state_size + self.kappa)
 
     def _predict(self, function: NoisyFunction, belief: Gaussian) -> Prediction:
-        def at(points: Tensor) -> Tensor:
-            return function.mean(la.arrange(points[:, 0]))[:, None]
-
-        transition, excess = (
-            at if isinstance(function, Transition) else None,
-            self.beta - self.alpha**2,
-        )
-        spread = angular_spread(belief, self.model.state_angles, transition)
-        passed = unscented(at, belief, function.angles, self._reach, excess, spread)
-        return passed._replace(noise=la.block([[passed.noise, function.noise(belief.mean)]]))
+        return by_sigma_points(function, belief, self._reach, self.beta - self.alpha**2)
 
     def _update(self, predicted: Gaussian, context: Context) -> tuple[Gaussian, Evidence]:
         filtered, evidence = super()._update(predicted, context)

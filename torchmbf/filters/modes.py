@@ -12,8 +12,9 @@ from torchmbf.execution.context import Context
 from torchmbf.execution.replay import gaussian_halves
 from torchmbf.filters.base import Filter
 from torchmbf.messages.draws import Draws
-from torchmbf.messages.gaussian import Gaussian
+from torchmbf.messages.gaussian import Gaussian, Prediction
 from torchmbf.models.noise import prior_root
+from torchmbf.models.propagation import linearized
 from torchmbf.models.step import convert
 from torchmbf.models.structure import Structure
 
@@ -41,6 +42,11 @@ class Mode(NamedTuple):
     def advance(self, filtered: Gaussian, context: Context) -> Gaussian:
         """The belief about the next state."""
         return gaussian_halves(self.filter).advance(filtered, self._own(context))
+
+    def move(self, filtered: Gaussian, context: Context) -> Prediction:
+        """The next state as it depends on this one, for smoothing."""
+        propagate = getattr(self.filter.make_smoother(), "propagate", linearized)
+        return propagate(self._own(context).transition, filtered)
 
     def expect(self, predicted: Gaussian, context: Context) -> tuple[Gaussian, Gaussian]:
         """The expected measurement without its noise, and that noise."""

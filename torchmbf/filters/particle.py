@@ -6,15 +6,15 @@ from torchmbf.execution.context import Context
 from torchmbf.execution.history import Report
 from torchmbf.execution.inputs import require_count
 from torchmbf.filters.base import Filter
-from torchmbf.linalg import Entries
 from torchmbf.messages import particles as rules
-from torchmbf.messages.angles import wrap
 from torchmbf.messages.gaussian import evidence
 from torchmbf.messages.outliers import OutlierRule
 from torchmbf.messages.particles import Particles, Weighed
 from torchmbf.messages.resampling import Resampled, Resampler, resample
 from torchmbf.models.measurement import Fit
 from torchmbf.models.model import Model
+from torchmbf.smoothers.backward_simulation import BackwardSimulation
+from torchmbf.smoothers.base import Smoother
 
 
 class ParticleFilter(Filter):
@@ -36,6 +36,9 @@ class ParticleFilter(Filter):
     def num_points(self) -> int:
         return self.num_particles
 
+    def make_smoother(self) -> Smoother:
+        return BackwardSimulation(self)
+
     def _resample(self, filtered: Weighed, context: Context) -> Resampled:
         cloud, angles = Particles(filtered.values, filtered.log_weights), self.model.state_angles
         return resample(self.resampler, cloud, filtered.weights, context.draws, angles)
@@ -46,25 +49,6 @@ def check_resampler(resampler: Resampler | None) -> Resampler:
     if resampler is not None and not isinstance(resampler, Resampler):
         raise TypeError(f"resampler must be a torchmbf.Resampler; got {resampler!r}")
     return resampler or Resampler()
-
-
-def describe_cloud(
-    values: Tensor,
-    weights: Tensor,
-    angles: Entries,
-    keep: tuple[str, ...],
-    root: Tensor | None = None,
-) -> Report:
-    """Weighted particles as a report. With a `root`, each is the mean of a Gaussian."""
-    report = {"ess": rules.effective_size(weights)}
-    if "particles" in keep:
-        report |= {"particles": wrap(values, angles), "weights": weights}
-    if "cov" not in keep:
-        return report | {"mean": wrap(rules.mean(values, weights, angles)[:, 0], angles)}
-    mean, cov = rules.moments(values, weights, angles)
-    if root is not None:
-        cov = cov + rules.mean_cov(root, weights)
-    return report | {"mean": wrap(mean[:, 0], angles), "cov": cov[:, 0]}
 
 
 def describe_nis(fit: Fit, log_weights: Tensor, context: Context) -> Report:

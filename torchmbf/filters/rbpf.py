@@ -8,8 +8,8 @@ from torch import Tensor
 from torchmbf import linalg as la
 from torchmbf.execution.context import Context
 from torchmbf.execution.history import Report
-from torchmbf.filters.backward_simulation import ParticleSmoother
-from torchmbf.filters.particle import describe_cloud, describe_nis
+from torchmbf.execution.reports import describe_cloud
+from torchmbf.filters.particle import ParticleFilter, describe_nis
 from torchmbf.linalg import Entries
 from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import Gaussian, Prediction, condition, decouple, sample_part
@@ -21,6 +21,8 @@ from torchmbf.models.measurement import Fit
 from torchmbf.models.model import Model
 from torchmbf.models.structure import Structure
 from torchmbf.models.transition import Transition
+from torchmbf.smoothers.backward_simulation import BackwardSimulation
+from torchmbf.smoothers.base import Smoother
 
 Function = TypeVar("Function", bound=NoisyFunction)
 # A `Bank` after an update.
@@ -34,7 +36,7 @@ class Bank(NamedTuple):
     root: Tensor
 
 
-class RBPF(ParticleSmoother):
+class RBPF(ParticleFilter):
     """Particles for the nonlinear entries, each with a Kalman filter for the linear ones.
 
     It handles the full mixed model of Schön, Gustafsson and Nordlund (2005): matrices that depend
@@ -93,10 +95,6 @@ class RBPF(ParticleSmoother):
         linear_root = la.embed_rows(root, linear, self.model.state_size) if linear else None
         report = describe_cloud(values, weights, angles, context.keep, linear_root)
         report |= describe_nis(fit, predicted.particles.log_weights, context)
-        if "link" in context.keep and linear:
-            # The first step may share a covariance that the later ones do not.
-            lower = la.triangularize(root).expand(-1, self.num_particles, -1, -1)
-            report["link/root"] = la.embed_rows(lower, linear, self.model.state_size)
         return (Weighed(*filtered, weights), root), report | {"log_likelihood": log_likelihood}
 
     def advance(self, filtered: FilteredBank, context: Context) -> Bank:
@@ -112,11 +110,8 @@ class RBPF(ParticleSmoother):
         """The function without its known structure, if each particle is to have a covariance."""
         return function if self.share_covariance else replace(function, structure=Structure())
 
-    def _move(self, transition: Transition, cloud: Gaussian) -> tuple[Prediction, Tensor]:
-        if not self.model.linear:
-            return super()._move(transition, cloud)
-        root = la.take_rows(cloud.root, self.model.linear)
-        return self._linear_move(transition, cloud.mean, root)
+    def make_smoother(self) -> Smoother:
+        return _BankSimulation(self) if self.model.linear else super().make_smoother()
 
     def _linear_move(
         self, transition: Transition, values: Tensor, root: Tensor
@@ -155,3 +150,20 @@ class RBPF(ParticleSmoother):
         )
         fit = Fit(evidence.log_density + log_valid, expected, log_valid)
         return (merged, posterior.root), fit
+
+
+class _BankSimulation(BackwardSimulation):
+    """Backward simulation through particles whose linear entries are Gaussian."""
+
+    algorithm: RBPF
+
+    def moves(
+        self, values: Tensor, predicted: Bank, following: Bank, context: Context
+    ) -> tuple[Tensor, Prediction, Tensor]:
+        rbpf, model = self.algorithm, self.algorithm.model
+        root = la.triangularize(rbpf._update_linear(predicted, context)[0][1])  # noqa: SLF001
+        # The first step may share a covariance that the later ones do not.
+        root = root.expand(-1, max(root.shape[1], following.root.shape[1]), -1, -1)
+        transition = rbpf._unless_shared(context.transition)  # noqa: SLF001
+        move, log_valid = rbpf._linear_move(transition, values, root)  # noqa: SLF001
+        return la.embed_rows(root, model.linear, model.state_size), move, log_valid

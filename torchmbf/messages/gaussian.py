@@ -143,25 +143,10 @@ def multiply(prior: Gaussian, entries: Entries, other: Gaussian, angles: Entries
     return condition(prior, Prediction(own.mean, own.root, other.root), observation)[0]
 
 
-def smooth(filtered: Gaussian, move: Prediction, later: Gaussian, angles: Entries) -> Gaussian:
-    """The Rauch-Tung-Striebel rule: correct `filtered` by the smoothed next state, `later`."""
-    lower, gain, root = la.eliminate(move.marginal().root, filtered.root)
-    shift = la.matvec(gain, la.solve_vector(lower, wrap(later.mean - move.mean, angles)))
-    carried = la.matmul(gain, la.solve(lower, later.root))
-    return Gaussian(shift + filtered.mean, la.block([[carried, root]])).compact()
-
-
 def sample(gaussian: Gaussian, count: int, draws: Draws) -> Tensor:
     """Draw `[B, count, D]`: one from each particle's Gaussian, or `count` from a run's."""
     mean, root = gaussian.compact()
     return la.affine(root, draws.normal(count, root.shape[-1]), mean)
-
-
-def sample_earlier(filtered: Gaussian, move: Prediction, offsets: Tensor, draws: Draws) -> Tensor:
-    """Draw a state for each of the next states `move.mean + offsets`, `[B, N, D]`."""
-    lower, gain, root = la.eliminate(move.marginal().root, filtered.root)
-    mean = la.affine(gain, la.solve_vector(lower, offsets), filtered.mean)
-    return sample(Gaussian(mean, root), offsets.shape[1], draws)
 
 
 def sample_part(joint: Gaussian, drawn: Entries, count: int, draws: Draws) -> tuple[Tensor, Tensor]:

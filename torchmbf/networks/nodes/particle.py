@@ -10,7 +10,8 @@ from torch import Tensor
 from torchmbf import linalg as la
 from torchmbf.execution.history import Report
 from torchmbf.execution.inputs import require_count
-from torchmbf.filters.particle import check_resampler, describe_cloud, describe_nis
+from torchmbf.execution.reports import describe_cloud
+from torchmbf.filters.particle import check_resampler, describe_nis
 from torchmbf.linalg import Entries
 from torchmbf.messages import particles as rules
 from torchmbf.messages.angles import wrap
