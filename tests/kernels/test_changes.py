@@ -87,28 +87,33 @@ CHANGES = {
 }
 
 
-def scanner(advance):
+def scanner(advance, streamed=False):
     fuser = kernels.Fuser(kernels.Owner(never))
 
     def scan(runs=2, length=3):
         inputs = torch.arange(1.0, runs * length * 2 + 1).view(runs, length, 2)
-        found = fuser.scan(partial(advance), inputs[:, 0], [inputs], kernels.Span(runs, length))
+        span = kernels.Span(runs, length)
+        found = fuser.scan(partial(advance), inputs[:, 0], [inputs], span, streamed)
         torch.testing.assert_close(found[1], plain_scan(advance, None, [inputs]))
         return found[1]["y"]
 
     return scan
 
 
+@pytest.mark.parametrize(("calls", "streamed"), [(1, False), (3, False), (2, True)])
 @pytest.mark.parametrize("change", CHANGES)
-def test_a_change_between_calls_is_seen(change, monkeypatch):
-    scan = scanner((owner := Owner()).advance)
-    before = scan()
+def test_a_change_between_calls_is_seen(change, calls, streamed, monkeypatch):
+    scan = scanner((owner := Owner()).advance, streamed)
+    before = [scan() for _ in range(calls)][-1]
     CHANGES[change](owner, monkeypatch)
     assert not torch.equal(scan(), before)
 
 
-def test_what_cannot_be_watched_is_recorded_again(monkeypatch):
-    scan = scanner(lambda carry, inputs: (carry, {"y": inputs[0] * float(os.environ["GAIN"])}))
+@pytest.mark.parametrize("streamed", [False, True])
+def test_a_variable_of_the_environment_is_seen(streamed, monkeypatch):
+    scan = scanner(
+        lambda carry, inputs: (carry, {"y": inputs[0] * float(os.environ["GAIN"])}), streamed
+    )
     for gain in "12":
         monkeypatch.setenv("GAIN", gain)
         assert scan()[0, 0, 0] == float(gain)

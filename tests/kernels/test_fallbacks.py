@@ -13,6 +13,7 @@ from tests.support.checks import assert_same_result, randn
 from tests.support.fused import fused_scan
 from tests.support.pendulum import Pendulum
 from torchmbf import kernels
+from torchmbf.kernels import reference
 from torchmbf.kernels.native import kernel
 from torchmbf.kernels.unrolling import elementwise
 from torchmbf.training import fit
@@ -23,6 +24,7 @@ OBSERVATIONS = 0.3 * randn(2, 5, 1)
 
 @torch.no_grad()
 def test_the_rule_depends_on_the_call_alone(fused_steps, monkeypatch):
+    monkeypatch.setattr(reference, "has_end", lambda span: False)
     chosen = mbf.EKF(Pendulum().double())
     for runs, steps in [(1, 20), (1, 500), (1, 21), (30_000, 17), (30_000, 5)]:
         chosen(torch.zeros(runs, steps, 1))

@@ -30,7 +30,7 @@ class Stage(NamedTuple):
     steps: range
 
 
-class Engine(kernels.Unwatched):
+class Engine:
     """Runs one filter's steps. A copy of it starts afresh.
 
     A step to be fused is a `partial` of a method, whose keywords are hashable.
@@ -115,10 +115,12 @@ class Engine(kernels.Unwatched):
     ) -> tuple[Any, Report, bool]:
         """One step, and whether it was fused. Its first input is `[B, ...]`."""
         runs, device, reason = len(inputs[0]), inputs[0].device, None
+        if first and self.forced and self._compiler is None:
+            self._fuser.end_leases()
         if self.forced and not first and self._compiler is None and device.type == "cpu":
             sequences = [None if x is None else x[:, None] for x in inputs]
             try:
-                carry, report = self._fuser.scan(advance, carry, sequences, Span(runs, 1))
+                carry, report = self._fuser.scan(advance, carry, sequences, Span(runs, 1), True)
                 return carry, {name: values[:, 0] for name, values in report.items()}, True
             except NotFusableError as error:
                 reason = f"runs in torch, because {error}"
@@ -131,11 +133,11 @@ class Engine(kernels.Unwatched):
         self, carry: Any, inputs: tuple[Any, ...], report: Report
     ) -> kernels.Stepper | None:
         """A quicker way to repeat the `step` that has just been fused, if there is one."""
-        entry, runs = self._fuser.latest, len(inputs[0])
-        if entry is None or not kernels.Stepper.suits(entry, runs):
+        chosen, runs = self._fuser.latest, len(inputs[0])
+        if chosen is None or not kernels.Stepper.suits(chosen, runs):
             return None
         given = [tensor for tensor in inputs if tensor is not None]
-        return kernels.Stepper(entry, runs, tree_leaves(carry), given, list(report.values()))
+        return kernels.Stepper(chosen, runs, tree_leaves(carry), given, list(report.values()))
 
     def _fuses(self, size: Size) -> bool:
         if self.forced:

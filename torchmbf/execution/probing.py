@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -10,21 +11,35 @@ from torch import Tensor
 
 from torchmbf.execution.inputs import Inputs
 from torchmbf.execution.settings import is_traced
-from torchmbf.kernels import Snapshot
+from torchmbf.kernels.recording.listing import Function, Listing, list_calls, repeats
+from torchmbf.kernels.watch import Outline, Watch, tracing
 from torchmbf.linalg import Entries
+from torchmbf.models.calling import call
 from torchmbf.models.checks.contract import check_contract, fits_any_batch
-from torchmbf.models.checks.linearity import is_unmeasured
+from torchmbf.models.checks.linearity import count_runs, is_unmeasured
+from torchmbf.models.equations import overrides
 from torchmbf.models.model import Model
+from torchmbf.models.noise import observation_root, prior_root, process_root
 from torchmbf.models.step import CallError, Step, with_covariates
+
+_OWN = ("transition", "observe", "likelihood", "transition_jacobian", "observation_jacobian")
+
+
+class _Probed(NamedTuple):
+    """What a model's methods did at a step, and the values that they read."""
+
+    evaluate: Function
+    listing: Listing
+    values: list[Tensor]
 
 
 class _Tried(NamedTuple):
     """A model as it was when it was last tried, and the call."""
 
-    code: Snapshot
-    values: Snapshot
+    watch: Watch
+    outline: Outline
     shapes: list[Any]
-    timeline: list[Tensor]
+    probed: _Probed | None
 
 
 # Kept apart from the filters, so that a call never changes one.
@@ -35,8 +50,9 @@ _tried: WeakKeyDictionary[object, _Tried] = WeakKeyDictionary()
 def unless_known(owner: object, model: Model, inputs: Inputs) -> Iterator[tuple[bool, bool]]:
     """Whether a filter has to check the contract, and to probe the structure, for this call.
 
-    The contract concerns the model's code. The structure also depends on the values of its
-    parameters, and on the times and controls.
+    The contract concerns the model's code, and only gives errors and warnings, so a watch will do.
+    Results rest on the structure. It is known only if the methods that decide it list the same
+    calls as before, on the same values and for the same times and controls.
     """
     if is_traced() or not model.initial_mean.is_cpu:
         yield True, True
@@ -44,13 +60,44 @@ def unless_known(owner: object, model: Model, inputs: Inputs) -> Iterator[tuple[
     timeline = [field.detach() for field in inputs.timeline if field is not None]
     shapes = [len(inputs.observations), *(field.shape[2:] for field in timeline)]
     last = _tried.get(owner)
-    same = last is not None and last.shapes == shapes and last.code.holds()
-    if same and last and last.values.holds() and all(map(torch.equal, timeline, last.timeline)):
+    if last is None or last.shapes != shapes or not last.outline.fits(last.watch.read()):
+        with tracing() as ran:
+            yield True, True
+        # A watch that led to the filter would keep it alive.
+        frames = [x for x in ran.frames if id(owner) not in map(id, x.f_locals.values())]
+        watch = Watch(model, ran._replace(frames=frames))
+        _tried[owner] = _Tried(watch, Outline(watch.read()), shapes, None)
+        return
+    with torch.no_grad():
+        probed = last.probed
+        reached = probed and repeats(probed.evaluate, [], probed.listing)
+    if probed and reached and all(map(torch.equal, reached + timeline, probed.values)):
         yield False, False
         return
-    yield not same, True
-    code = last.code if same and last else Snapshot(model)
-    _tried[owner] = _Tried(code, code.with_values(), shapes, [field.clone() for field in timeline])
+    yield False, True
+    if not (probed and reached):
+        step, linear = inputs.step_at(0), getattr(owner, "uses_linear_entries", True)
+        step = with_covariates(Step(*map(_copy, step)), _copy(step.covariates))
+        evaluate = partial(_evaluate, model, step, linear)
+        with torch.no_grad():
+            listing, reached, *_ = list_calls(evaluate, [])
+        probed = _Probed(evaluate, listing, []) if listing.is_whole else None
+    values = list(map(_copy, reached + timeline)) if probed else []
+    _tried[owner] = last._replace(probed=probed and probed._replace(values=values))
+
+
+def _evaluate(model: Model, step: Step, linear: bool, _: Sequence[Tensor]) -> list[Any]:
+    """The model's noises at the prior mean and, if its linear entries matter, all its methods."""
+    x = model.initial_mean.expand(count_runs(step), 1, -1)
+    results = [process_root(model, x, step, True), observation_root(model, x, step, True)]
+    if linear:
+        results += [call(getattr(model, name), x, step) for name in _OWN if overrides(model, name)]
+        results.append(prior_root(model, True))
+    return results
+
+
+def _copy(tensor: Tensor | None) -> Any:
+    return None if tensor is None else tensor.detach().clone()
 
 
 def forget(owner: object) -> None:

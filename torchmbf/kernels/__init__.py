@@ -17,7 +17,6 @@ from torchmbf.kernels.passes import has_target
 from torchmbf.kernels.plan import Owner
 from torchmbf.kernels.policy import Size, is_transformed, log_once, planning, repays
 from torchmbf.kernels.recording.steps import UnsettledError
-from torchmbf.kernels.snapshot import Snapshot, Unwatched
 from torchmbf.kernels.stepping import Stepper
 
 __all__ = [
@@ -25,11 +24,9 @@ __all__ = [
     "NotFusableError",
     "Owner",
     "Size",
-    "Snapshot",
     "Span",
     "Stepper",
     "UnsettledError",
-    "Unwatched",
     "decision",
     "find_compiler",
     "has_target",

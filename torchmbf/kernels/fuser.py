@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,26 +12,30 @@ from torch.utils import _pytree as pytree
 
 from torchmbf.kernels import passes, policy
 from torchmbf.kernels.errors import NotFusableError
+from torchmbf.kernels.lease import Lease
 from torchmbf.kernels.native.kernel import Span
-from torchmbf.kernels.plan import Owner, Plan
-from torchmbf.kernels.recording import steps
-from torchmbf.kernels.recording.steps import Backward, Forward, Step, UnsettledError
-from torchmbf.kernels.snapshot import Snapshot, Unwatched
-from torchmbf.kernels.unrolling.operations import KNOWN
+from torchmbf.kernels.plan import Kernels, Owner, Plan
+from torchmbf.kernels.recording.capture import Capture, capture
+from torchmbf.kernels.recording.recorder import whole
+from torchmbf.kernels.recording.runs import require_apart
+from torchmbf.kernels.recording.steps import Forward, Step, UnsettledError
+from torchmbf.kernels.watch import Watch, tracing
 
 Report = dict[str, Tensor]
 # `partial(function, *owners, **settings)` with hashable settings. From what is carried and one step
 # of each input, it gives what is carried on and a report. Every tensor is `[B or 1, ...]`.
 Advance = partial[tuple[Any, Report]]
 
-_MOST_PLANS = 16
+_MOST_ENTRIES = 16
+# The numbers in the beliefs of as many runs as take one step in torch, to see that they stay apart.
+_MOST_TRIED = 2**21
 
 
 class _FlatStep:
     """A step on lists of tensors. `names` are those of its report, once it has run."""
 
     def __init__(self, advance: Advance, structure: Any, present: tuple[bool, ...]) -> None:
-        self._advance, self._structure, self._present = advance, structure, present
+        self.advance, self._structure, self._present = advance, structure, present
         self.names: list[str] = []
 
     def __call__(
@@ -38,7 +43,7 @@ class _FlatStep:
     ) -> tuple[list[Tensor], list[Tensor]]:
         given = iter(inputs)
         full = tuple(next(given) if present else None for present in self._present)
-        following, report = self._advance(pytree.tree_unflatten(carry, self._structure), full)
+        following, report = self.advance(pytree.tree_unflatten(carry, self._structure), full)
         flat, structure = pytree.tree_flatten(following)
         if structure != self._structure:
             raise UnsettledError("the belief changes its structure from step to step")
@@ -46,34 +51,64 @@ class _FlatStep:
         return flat, list(report.values())
 
 
-class Entry(NamedTuple):
-    """What came of recording a step. It holds for `runs` runs, or for any number if that is 0."""
+@dataclass(eq=False)
+class _Entry:
+    """A captured step.
+
+    Attributes:
+        batches: For each number of runs and choice of shared inputs, why they cannot be fused.
+        leased: The plan of the last streamed step, and for how long it holds.
+    """
 
     key: Hashable
-    snapshot: Snapshot
-    runs: int
+    advance: Advance  # The key has the `id` of its owners.
+    capture: Capture
+    outcome: Kernels | NotFusableError
     names: list[str]
-    outcome: Plan | NotFusableError
+    batches: dict[Hashable, NotFusableError | None] = field(default_factory=dict)
+    leased: "Chosen | None" = None
 
 
-class Fuser(Unwatched):
-    """Fuses the steps of one owner, and remembers them for as long as nothing changes."""
+class Chosen(NamedTuple):
+    """How a call is run, and the tensors that its step reaches."""
+
+    entry: _Entry
+    plan: Plan | NotFusableError
+    reached: list[Tensor]
+    lease: Lease | None = None
+
+
+class Fuser:
+    """Fuses the steps of one owner, and remembers them for as long as they do the same."""
 
     def __init__(self, owner: Owner) -> None:
         self._owner = owner
-        self._entries: list[Entry] = []
+        self._entries: list[_Entry] = []
         self._checked: set[Any] = set()
         self._thread = threading.local()
 
     @property
-    def latest(self) -> Entry | None:
-        """What this thread's latest call used."""
-        return getattr(self._thread, "entry", None)
+    def latest(self) -> Chosen | None:
+        """What this thread's latest streamed step used."""
+        return getattr(self._thread, "chosen", None)
+
+    def end_leases(self) -> None:
+        """Have the next streamed step listed again."""
+        for entry in self._entries:
+            if (leased := entry.leased) is not None and leased.lease is not None:
+                leased.lease.end()
 
     def scan(
-        self, advance: Advance, carry: Any, inputs: Sequence[Tensor | None], span: Span
+        self,
+        advance: Advance,
+        carry: Any,
+        inputs: Sequence[Tensor | None],
+        span: Span,
+        streamed: bool = False,
     ) -> tuple[Any, Report]:
         """What is carried past the last step, and the reports `[B, T, ...]`.
+
+        The step is listed anew, unless it is `streamed` and the lease of an earlier one holds.
 
         Raises:
             NotFusableError: The caller has to run the steps in torch.
@@ -82,71 +117,117 @@ class Fuser(Unwatched):
             raise NotFusableError("it is called under a transform or a tracer, such as vmap or jvp")
         flat, structure = pytree.tree_flatten(carry)
         given = [tensor for tensor in inputs if tensor is not None]
-        target = _target(flat + given)
+        target, shared = _target(flat + given), tuple(len(x) == 1 for x in given)
         flat, given = ([x.expand(span.runs, *x.shape[1:]) for x in part] for part in (flat, given))
         present, first = tuple(x is not None for x in inputs), [x[:, 0] for x in given]
         forms = [(x.shape[1:], x.dtype, x.requires_grad) for x in flat + first]
         modes = (torch.is_grad_enabled(), torch.get_default_dtype(), target)
-        key = (
-            advance.func,
-            *map(id, advance.args),
-            advance.keywords,
-            structure,
-            present,
-            forms,
-            modes,
+        owners = (advance.func, *map(id, advance.args), advance.keywords)
+        key, step = (
+            (*owners, structure, present, forms, modes),
+            _FlatStep(advance, structure, present),
         )
-
-        entry = self._remembered(key, span.runs)
-        if entry is None:
-            step = _FlatStep(advance, structure, present)
-            entry = self._record(key, advance, step, (flat, first), target)
-            self._entries = [entry, *self._entries[: _MOST_PLANS - 1]]
-        self._thread.entry = entry
-        if isinstance(entry.outcome, NotFusableError):
-            raise type(entry.outcome)(*entry.outcome.args)
+        entries = [
+            entry
+            for entry in self._entries
+            if entry.key == key and entry.capture.per_run in (None, span.runs)
+        ]
+        choose = partial(self._choose, key, step, entries, (flat, first), target)
+        if streamed:
+            chosen = self._thread.chosen = _leased(entries) or self._lease(step, choose)
+        elif entries and not span.first and isinstance(entries[0].outcome, UnsettledError):
+            raise UnsettledError(*entries[0].outcome.args)  # A first step in torch is never wrong.
+        else:
+            chosen = choose()
+        if isinstance(chosen.plan, NotFusableError):
+            raise type(chosen.plan)(*chosen.plan.args)
+        if span.runs > 1 and chosen.entry.capture.has_users_code:
+            self._require_apart(chosen.entry, step, flat, first, shared)
         if span.lengths is not None:
             span = span._replace(lengths=span.lengths.long().contiguous())
-        results = entry.outcome(span, flat, given)
+        results = chosen.plan(span, flat, given)
         last = pytree.tree_unflatten(results[: len(flat)], structure)
-        return last, dict(zip(entry.names, results[len(flat) :], strict=True))
+        return last, dict(zip(chosen.entry.names, results[len(flat) :], strict=True))
 
-    def _remembered(self, key: Hashable, runs: int) -> Entry | None:
-        for entry in self._entries:
-            if entry.key == key and entry.runs in (0, runs):
-                if entry.snapshot.holds():
-                    return entry
-                # Its tensors may be large, or hold on to a graph.
-                self._entries = [other for other in self._entries if other is not entry]
-        return None
-
-    def _record(
+    def _choose(
         self,
-        key: Any,
-        advance: Advance,
+        key: Hashable,
         step: _FlatStep,
+        entries: list[_Entry],
         given: tuple[list[Tensor], list[Tensor]],
         target: passes.Target,
-    ) -> Entry:
-        carry, inputs = given
-        owner = getattr(advance.func, "__self__", None)
-        snapshot, runs = Snapshot(advance, type(owner).__mro__), len((carry + inputs)[0])
-        outcome: Plan | NotFusableError
+    ) -> Chosen:
+        with self._owner.settings():
+            for entry in entries:
+                step.names = entry.names
+                if (
+                    reached := entry.capture.reached(step)
+                ) is not None and step.names == entry.names:
+                    break
+            else:
+                captured, reached = capture(step, step.advance, *given)
+                outcome = self._kernels(captured, reached, target)
+                entry = _Entry(key, step.advance, captured, outcome, step.names)
+        stale = [other for other in entries if not other.capture.is_lasting]
+        others = [other for other in self._entries if other not in (entry, *stale)]
+        self._entries = [entry, *others[: _MOST_ENTRIES - 1]]
+        if isinstance(entry.outcome, NotFusableError):
+            return Chosen(entry, entry.outcome, reached)
+        plan = Plan(entry.outcome, entry.capture, step, reached, self._owner)
+        return Chosen(entry, plan, reached)
+
+    def _lease(self, step: _FlatStep, choose: Callable[[], Chosen]) -> Chosen:
+        chosen = choose()
+        captured = chosen.entry.capture
+        if isinstance(chosen.plan, NotFusableError):
+            lease = Lease.of_refusal()
+        else:
+            with self._owner.settings(), tracing() as ran:
+                captured.listed_again(step)
+            baked = [whole(tensor) for tensor, _ in captured.baked(chosen.reached)]
+            lease = Lease(Watch(step.advance, ran), chosen.reached, baked)
+        chosen.entry.leased = leased = chosen._replace(lease=lease)
+        return leased
+
+    def _kernels(
+        self, captured: Capture, reached: list[Tensor], target: passes.Target
+    ) -> Kernels | NotFusableError:
         try:
-            forward, backward = recorded = _recordings(step, carry, inputs, runs, snapshot)
-            read = []
-            for recording in [forward.recording] + ([backward.recording] if backward else []):
-                snapshot.watch_values(recording.baked)
-                read += [*recording.externs, *recording.per_run, *recording.shared]
-            snapshot.focus(read)
-            outcome = Plan(step, recorded, snapshot, self._checked, self._owner, target)
-            runs *= bool(forward.recording.per_run)
+            return captured.refusal or Kernels(target, captured.recorded(reached), self._checked)
         except NotFusableError as error:
-            # A first step may take a path of its own, which says nothing about the later ones.
-            first = not isinstance(error, UnsettledError) and _is_unsettled(step, carry, inputs)
-            outcome = (UnsettledError if first else type(error))(*error.args)
-            snapshot.restore()
-        return Entry(key, snapshot, runs, step.names, outcome)
+            return error.at(None)
+
+    def _require_apart(
+        self,
+        entry: _Entry,
+        step: Step,
+        carry: list[Tensor],
+        inputs: list[Tensor],
+        shared: tuple[bool, ...],
+    ) -> None:
+        runs = len((carry + inputs)[0])
+        if (batch := (runs, shared)) not in entry.batches:
+            count = max(2, min(runs, _MOST_TRIED * runs // max(sum(map(Tensor.numel, carry)), 1)))
+            inputs = [x[: 1 if one else count] for x, one in zip(inputs, shared, strict=True)]
+            try:
+                with self._owner.settings():
+                    require_apart(step, [x[:count] for x in carry], inputs, entry.capture.per_run)
+                entry.batches[batch] = None
+            except NotFusableError as error:
+                entry.batches[batch] = error.at(None)
+            except Exception as error:
+                # If the fault is the step's own, torch raises it again.
+                raise NotFusableError(f"a step of {count} runs raised {error!r}") from error
+        if (refusal := entry.batches[batch]) is not None:
+            raise refusal.at(None)
+
+
+def _leased(entries: list[_Entry]) -> Chosen | None:
+    for entry in entries:
+        if (leased := entry.leased) is not None and leased.lease and leased.lease.holds():
+            return leased
+        entry.leased = None
+    return None
 
 
 def _target(tensors: list[Tensor]) -> passes.Target:
@@ -176,50 +257,7 @@ def scan_once(
 @torch.no_grad()
 def record_alone(step: Step, owner: object, carry: list[Tensor], inputs: list[Tensor]) -> Forward:
     """Record a step of one run, for code that runs without torch. It must not change its owner."""
-    return _recordings(step, carry, inputs, 1, Snapshot(owner, type(owner).__mro__))[0]
-
-
-@torch.no_grad()
-def _is_unsettled(step: _FlatStep, carry: list[Tensor], inputs: list[Tensor]) -> bool:
-    try:
-        with torch.random.fork_rng([]):
-            following = step(carry, inputs)[0]
-    except Exception as error:
-        return isinstance(error, UnsettledError)
-    return [x.shape[1:] for x in following] != [x.shape[1:] for x in carry]
-
-
-def _recordings(
-    step: Step, carry: list[Tensor], inputs: list[Tensor], runs: int, snapshot: Snapshot
-) -> tuple[Forward, Backward | None]:
-    def attempt(record: Callable[..., Any], per_run: int | None) -> Any:
-        try:
-            # For a GPU, autograd would take a thread of its own, where no hint is heard.
-            with torch.autograd.set_multithreading_enabled(False):
-                return record(step, carry, inputs, per_run, KNOWN)
-        except NotFusableError:
-            raise
-        except Exception as error:
-            snapshot.whole = False  # Other data may not raise it.
-            # If the fault is the step's own, torch raises it again.
-            raise NotFusableError(f"recording it raised {type(error).__name__}: {error}") from error
-        finally:
-            if not snapshot.unchanged():
-                snapshot.restore()
-                raise NotFusableError("its step changes an attribute, a global or a closure")
-
-    per_run = None
-    try:
-        forward = attempt(steps.record, per_run)
-    except NotFusableError as error:
-        if not any(x.dim() > 2 and len(x) == runs > 1 for x in snapshot.tensors):
-            raise
-        if isinstance(error, UnsettledError):
-            raise
-        forward = attempt(steps.record, per_run := runs)
-    if not snapshot.whole:
-        again = attempt(steps.record, per_run)
-        if again.recording.routine.fingerprint() != forward.recording.routine.fingerprint():
-            raise NotFusableError("its step does something else each time")
-    backward = attempt(steps.record_backward, per_run) if torch.is_grad_enabled() else None
-    return forward, backward
+    captured, reached = capture(step, owner, carry, inputs)
+    if captured.refusal is not None:
+        raise captured.refusal
+    return captured.recorded(reached).forward

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import torch
 from torch.autograd import forward_ad
-from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
 from torchmbf.kernels.hints import setting
+from torchmbf.kernels.recording.modes import is_in_foreign_mode
 
 _FEWEST_STEPS = 16
 # In steps of one small run. A step in torch takes twice as long at about `_POINTS` points.
@@ -65,7 +65,7 @@ def is_transformed() -> bool:
         or torch.jit.is_tracing()
         or torch._C._are_functorch_transforms_active()
         or forward_ad._current_level >= 0
-        or is_in_torch_dispatch_mode()
+        or is_in_foreign_mode()
     )
 
 

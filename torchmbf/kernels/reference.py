@@ -16,6 +16,9 @@ from torchmbf.kernels.recording.steps import Recording, Step
 # A kernel may be off by this many roundings, plus this many times the effect of a few on its input.
 _ROUNDINGS, _MARGIN = 1000, 30
 _TRIALS = 3
+_RUNS, _FIRST_STEPS, _LAST_STEPS = 3, 3, 2
+# The kernel leads up to the last steps from so far back that it carries about so many numbers.
+_LEAD = 2**24
 
 Found = Sequence[Tensor | None]
 Expect = Callable[[Arguments], Found]
@@ -80,7 +83,56 @@ def backward(
     return [next(found) if tensor.requires_grad else None for tensor in flat]
 
 
-def require_agreement(trial: Callable[[Arguments], tuple[Found, Expect]], given: Arguments) -> None:
+def start(span: Span, given: Arguments) -> tuple[Span, Arguments]:
+    """The first steps of the first, the middle and the last run."""
+    runs = sorted({0, span.runs // 2, span.runs - 1})
+    steps = max(1, min(_FIRST_STEPS, int(_counts(span)[runs].min())))
+    return Span(len(runs), steps, span.first), _part(given, runs, slice(steps))
+
+
+def has_end(span: Span) -> bool:
+    """Whether a call goes on after its `start`."""
+    return span.steps > _FIRST_STEPS
+
+
+def end(
+    span: Span, given: Arguments, run: Callable[[Span, Arguments], Results]
+) -> tuple[Span, Arguments] | None:
+    """The last steps of the last of the longest runs, unless those have failed by then."""
+    counts = _counts(span)
+    runs = (counts == counts.max()).nonzero()[-_RUNS:, 0].tolist()
+    if (last := int(counts.max()) - _LAST_STEPS) < 1:
+        return None
+    size = len(runs) * sum(x[0].numel() for x in given.carry)
+    first = max(0, last - 1 - _LEAD // max(size, 1))
+    lead = Span(len(runs), last - first, span.first + first)
+    carry = run(lead, _part(given, runs, slice(first, last))).carry
+    sound = [n for n in range(len(runs)) if not any(x[n].isnan().any() for x in carry)]
+    if not sound:
+        return None
+    part = _part(given, [runs[n] for n in sound], slice(last, last + _LAST_STEPS))
+    pairs = zip(carry, given.carry, strict=True)
+    carry = [new[sound].requires_grad_(old.requires_grad) for new, old in pairs]
+    return Span(len(sound), _LAST_STEPS, span.first + last), part._replace(carry=carry)
+
+
+def _counts(span: Span) -> Tensor:
+    """How many of the steps each run takes."""
+    if span.lengths is None:
+        return torch.full([span.runs], span.steps, device="cpu")
+    return (span.lengths.cpu() - span.first).clamp(0, span.steps)
+
+
+def _part(given: Arguments, runs: list[int], steps: slice) -> Arguments:
+    carry, inputs, per_run, shared = given.like([x.detach() for x in given.flat()])
+    parts = [[x[runs] for x in part] for part in (carry, [x[:, steps] for x in inputs], per_run)]
+    pairs = zip(Arguments._make([*parts, shared]).flat(), given.flat(), strict=True)
+    return given.like([new.requires_grad_(old.requires_grad) for new, old in pairs])
+
+
+def require_agreement(
+    trial: Callable[[Arguments], tuple[Found, Expect]], given: Arguments, is_end: bool
+) -> None:
     """Refuse a kernel unless its results are torch's, up to the effect of rounding.
 
     `trial` gives the kernel's results, and a function that gives torch's with the same decisions.
@@ -96,7 +148,8 @@ def require_agreement(trial: Callable[[Arguments], tuple[Found, Expect]], given:
         effects = map(_distance, expect(given), expected)
         if all(error <= _MARGIN * effect for error, effect in zip(excess, effects, strict=True)):
             return
-    raise NotFusableError("its kernel does not agree with torch on the first steps")
+    steps = "last" if is_end else "first"
+    raise NotFusableError(f"its kernel does not agree with torch on the {steps} steps")
 
 
 def pattern(like: Tensor) -> Tensor:

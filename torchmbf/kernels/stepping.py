@@ -1,6 +1,7 @@
 """One step at a time through a kernel, with as little Python around it as can be."""
 
 import ctypes
+import math
 import threading
 from array import array
 from collections.abc import Sequence
@@ -12,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchmbf.kernels import policy
-from torchmbf.kernels.fuser import Entry
+from torchmbf.kernels.fuser import Chosen
 from torchmbf.kernels.native.kernel import ABSENT, Kernel, Span, addresses
 from torchmbf.kernels.plan import Plan
 
@@ -26,7 +27,7 @@ class Stepper:
     tensor takes longer than a small step, so all that is carried but the last is packed as bytes.
 
     Args:
-        entry: The step.
+        chosen: The step, as it was streamed.
         carry: What it carried on, which is also what it takes.
         inputs: What it was fed.
         outputs: What it reported.
@@ -34,17 +35,18 @@ class Stepper:
 
     def __init__(
         self,
-        entry: Entry,
+        chosen: Chosen,
         runs: int,
         carry: Sequence[Tensor],
         inputs: Sequence[Tensor],
         outputs: Sequence[Tensor],
     ) -> None:
-        plan = entry.outcome
+        plan = chosen.plan
         assert isinstance(plan, Plan)
+        assert chosen.lease is not None
         assert isinstance(plan.kernel, Kernel)
         recording = plan.forward.recording
-        self._work, self._unchanged = plan.kernel.work, entry.snapshot.unchanged
+        self._plan, self._work, self._unchanged = plan, plan.kernel.work, chosen.lease.holds
         self._modes = (torch.is_grad_enabled(), torch.get_default_dtype())
         likes = [x.new_empty(x.shape) for x in (*carry, *outputs)]
         self._packed, self._made = likes[: len(carry) - 1], likes[len(carry) - 1 :]
@@ -72,16 +74,23 @@ class Stepper:
         self._address = self._call.buffer_info()[0]
 
     @staticmethod
-    def suits(entry: Entry | None, runs: int) -> bool:
+    def suits(chosen: Chosen | None, runs: int) -> bool:
         """Whether a step can be repeated in this way, and is so short that it pays."""
-        if entry is None or not isinstance(plan := entry.outcome, Plan):
+        if chosen is None or not isinstance(plan := chosen.plan, Plan):
             return False
-        simple = entry.snapshot.whole and not plan.forward.recording.per_run
+        simple = not plan.forward.recording.per_run
         short = isinstance(plan.kernel, Kernel) and plan.kernel.is_short(runs)
         return simple and short and not plan.is_differentiable
 
+    def freeze(self) -> None:
+        """Go on with copies of the model's tensors, so that it needs no `holds` before a step."""
+        recording = self._plan.on_copies(math.inf).forward.recording
+        with self._lock:
+            self._externs[0][:] = addresses(recording.externs)[:]
+            self._externs = (self._externs[0], recording)
+
     def holds(self) -> bool:
-        """Whether the step is still the one that was recorded."""
+        """Whether the step is still the one that was recorded, as far as a lease can tell."""
         modes = (torch.is_grad_enabled(), torch.get_default_dtype())
         return modes == self._modes and not policy.is_transformed() and self._unchanged()
 

@@ -5,15 +5,14 @@ import sys
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchmbf.kernels.errors import NotFusableError
 from torchmbf.kernels.recording import authorship, decompositions
+from torchmbf.kernels.recording.modes import LocalMode, line, package
 from torchmbf.kernels.recording.tape import DTYPES, Extern, Operation, Ref, Tape
 
 _LIBRARIES = ("torch", "torchmbf", "contextlib", "functools")
@@ -21,10 +20,15 @@ _MOST_KNOWN = 4096
 _FILLS = {"zeros": 0, "empty": 0, "empty_strided": 0, "empty_permuted": 0, "ones": 1}
 _FULL = {"full": 1, "full_like": 1, "new_full": 2, "scalar_tensor": 0}
 _LITERALS = ("eye", "linspace", "logspace", "tril_indices", "triu_indices")
+# Given nothing to write, these leave their first argument as it is.
+_PARTIAL_WRITES = (
+    *("index_put", "index_add", "index_copy", "index_fill", "scatter", "scatter_add"),
+    *("slice_scatter", "select_scatter", "diagonal_scatter"),
+)
 _HOST_READS = ("_local_scalar_dense", "item", "is_nonzero", "equal", "allclose")
 
 
-class Recorder(TorchDispatchMode):
+class Recorder(LocalMode):
     """Fills a tape.
 
     Args:
@@ -32,27 +36,23 @@ class Recorder(TorchDispatchMode):
 
     Attributes:
         externs: A tensor on each of the tape's extern storages.
-        baked: The tensors whose values the tape relies on.
         decisions: The step's discrete choices, in order.
         refusal: Why the step cannot be fused, even if the step has caught that error.
+        raised: The same for an operation that failed, which matters only if the step goes on.
     """
 
     def __init__(self, known: frozenset[str]) -> None:
         super().__init__()
         self.tape = Tape()
         self.externs: list[Tensor] = []
-        self.baked: list[Tensor] = []
         self.decisions: list[Ref] = []
         self.refusal: NotFusableError | None = None
+        self.raised: NotFusableError | None = None
         self._known, self._paused, self._count = known, False, 0
         self._storages: dict[int, tuple[weakref.ref[Any], int, torch.dtype]] = {}
         self._inputs: set[int] = set()
         self._verdict: Tensor | None = None
         self._in_loops = False
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # Otherwise torch imports its compiler, which takes seconds.
 
     @contextmanager
     def paused(self) -> Iterator[None]:
@@ -130,6 +130,16 @@ class Recorder(TorchDispatchMode):
         kwargs = kwargs or {}
         if self._paused:
             return func(*args, **kwargs)
+        try:
+            return self._dispatch(func, args, kwargs)
+        except NotFusableError:
+            raise
+        except Exception as error:
+            reason = f"its step catches a {type(error).__name__}, which depends on the values"
+            self.raised = NotFusableError(reason).at(_place())
+            raise
+
+    def _dispatch(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         schema, name = func._schema, func.overloadpacket.__name__
         given = [
             args[place] if place < len(args) else kwargs.get(formal.name, formal.default_value)
@@ -168,6 +178,9 @@ class Recorder(TorchDispatchMode):
         creates = stem in _FILLS or name in (*_FULL, *_LITERALS, "arange")
         if not creates and (name not in self._known or func.namespace != "aten"):
             return self._decomposed(func, name, given, args, kwargs)
+        tensors = [value for value in given if isinstance(value, Tensor)]
+        if name in _LITERALS and tensors:
+            return self._decomposed(func, name, given, args, kwargs)
         result = func(*args, **kwargs)
         results = [] if result is None else [result] if isinstance(result, Tensor) else result
         if name in _LITERALS:
@@ -178,10 +191,15 @@ class Recorder(TorchDispatchMode):
             self._append("range", steps, results)
         elif creates:
             self._append("filled", [given[_FULL[name]] if name in _FULL else _FILLS[stem]], results)
-        elif name != "cat" and any(isinstance(x, Tensor) and not x.numel() for x in given):
-            # What comes of an empty tensor, such as its sum, depends on no value.
-            for part in results:
-                self._literal(part)
+        elif name != "cat" and not all(x.numel() for x in tensors):
+            if not any(x.numel() for x in results) or not any(x.numel() for x in tensors):
+                # What comes of empty tensors alone, such as a sum, depends on no value.
+                for part in results:
+                    self._literal(part)
+            elif name in _PARTIAL_WRITES:
+                self._append("clone", [given[0], None], results)
+            else:
+                return self._decomposed(func, name, given, args, kwargs)
         else:
             self._append(name, given, results)
         return result
@@ -193,10 +211,11 @@ class Recorder(TorchDispatchMode):
         target = self.ref(given[0])
         if target.storage in self.tape.externs or target.storage in self._inputs:
             raise self.refuse(f"the operation {name} writes to a tensor that outlives the step")
-        if base not in self._known:
+        filled = all(x.numel() for x in given if isinstance(x, Tensor))
+        if base not in self._known or not (filled or base in _PARTIAL_WRITES or 0 in target.shape):
             with self:
                 return given[0].copy_(getattr(torch.ops.aten, base)(*args, **kwargs))
-        if given[0].numel() and all(x.numel() for x in given if isinstance(x, Tensor)):
+        if filled:
             self._write(Operation(base, self._plain(given), (target,), in_place=True))
         return func(*args, **kwargs)
 
@@ -276,20 +295,31 @@ class Recorder(TorchDispatchMode):
             self.externs.append(tensor.detach())
         self.tape.externs[number] = Extern(size)
         if not tensor.is_floating_point() and size <= _MOST_KNOWN:
-            self._bake(tensor, lambda value: value)
+            self._bake(tensor)
         return number
 
     def _know_zeros(self, tensor: Tensor) -> None:
         frozen = isinstance(tensor, torch.nn.Parameter) and not tensor.requires_grad
         if frozen and not self.owns(tensor) and _capacity(tensor) <= _MOST_KNOWN:
-            self._bake(tensor, lambda value: value if value in (0, 1) else None)
+            self._bake(tensor)
 
-    def _bake(self, tensor: Tensor, known: Callable[[Any], Any]) -> None:
-        number, size = self.ref(tensor).storage, _capacity(tensor)
+    def _bake(self, tensor: Tensor) -> None:
+        number = self.ref(tensor).storage
         with self.paused():
-            whole = tensor.detach().as_strided([size], [1], 0)
-            self.tape.externs[number] = Extern(size, tuple(map(known, whole.tolist())))
-        self.baked.append(whole)
+            self.tape.externs[number] = Extern(_capacity(tensor), known_values(tensor))
+
+
+def whole(tensor: Tensor) -> Tensor:
+    """All of a tensor's storage, as a vector."""
+    return tensor.detach().as_strided([_capacity(tensor)], [1], 0)
+
+
+def known_values(tensor: Tensor) -> tuple[Any, ...]:
+    """What a tape may rely on in a tensor's storage: integers, or else the zeros and ones."""
+    values = whole(tensor).tolist()
+    if not tensor.is_floating_point():
+        return tuple(values)
+    return tuple([value if value in (0, 1) else None for value in values])
 
 
 def _spread(x: Tensor, shape: Sequence[int], axes: Sequence[int]) -> Tensor:
@@ -311,7 +341,7 @@ def _place() -> str | None:
     """The innermost line of the user's code within the step that is being recorded."""
     frame: Any = sys._getframe(2)
     while frame and (module := frame.f_globals.get("__name__", "")) != f"{__package__}.steps":
-        if module.partition(".")[0] not in _LIBRARIES:
-            return f"{Path(frame.f_code.co_filename).name}:{frame.f_lineno}"
+        if package(module) not in _LIBRARIES:
+            return line(frame)
         frame = frame.f_back
     return None

@@ -86,7 +86,7 @@ class StandIns(Replacing):
                 f"a tensor of the class {type(given).__name__} is not known"
             )
         with self._recorder.paused():
-            per_run = given.shape[:1] == (self._runs,) and given.dim() > 2
+            per_run = is_per_run(given, self._runs)
             if not (given.requires_grad or per_run) or self._recorder.owns(given):
                 return given
             if per_run:
@@ -97,6 +97,11 @@ class StandIns(Replacing):
                 self.shared.append((given, stand_in))
             self._replaced[id(given)] = self._replaced[id(stand_in)] = stand_in
             return stand_in.requires_grad_(given.requires_grad and self._gradients)
+
+
+def is_per_run(tensor: Tensor, runs: int | None) -> bool:
+    """Whether a model's tensor has the shape of one with a value for each of so many runs."""
+    return tensor.dim() > 2 and tensor.shape[0] == runs
 
 
 def _lists_tensors(given: Any) -> bool:

@@ -1,5 +1,6 @@
 """Recording a step for one run, and its vector-Jacobian product."""
 
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -16,6 +17,9 @@ from torchmbf.kernels.recording.tape import Ref, Routine
 # From what is carried and the step's inputs, to what is carried on and the step's outputs.
 Step = Callable[[Sequence[Tensor], Sequence[Tensor]], tuple[list[Tensor], list[Tensor]]]
 
+# The detection of anomalies is a setting of the process, which a recording switches off.
+_alone = threading.RLock()
+
 
 class UnsettledError(NotFusableError):
     """What a step carries on has other shapes than what it was handed."""
@@ -26,14 +30,12 @@ class Recording(NamedTuple):
 
     Attributes:
         externs: One on each of the tape's extern storages.
-        baked: Those whose values the tape relies on.
         per_run: Those that have a value for each run. They are fed after the step's inputs.
         shared: The others that need a gradient.
     """
 
     routine: Routine
     externs: list[Tensor]
-    baked: list[Tensor]
     per_run: list[Tensor]
     shared: list[Tensor]
 
@@ -140,7 +142,7 @@ class _Session:
         fed = (*feeds, *(ref for _, _, ref in per_run), *gradients)
         routine = Routine(recorder.tape, carried, fed, emitted, **rest)
         tensors = ([entry[0] for entry in kind] for kind in (per_run, self.stand_ins.shared))
-        return Recording(routine, recorder.externs, recorder.baked, *tensors)
+        return Recording(routine, recorder.externs, *tensors)
 
 
 @contextmanager
@@ -149,13 +151,15 @@ def _session(runs: int | None, known: frozenset[str], gradients: bool) -> Iterat
     recorder = session.recorder
     # Hooks on saved tensors and the detection of anomalies would add operations of their own.
     plain = torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda tensor: tensor)
-    with torch.inference_mode(False), torch.set_grad_enabled(gradients), plain:
+    with _alone, torch.inference_mode(False), torch.set_grad_enabled(gradients), plain:
         try:
             with torch.autograd.set_detect_anomaly(False), hints.listening(recorder.hint), recorder:
                 yield session
         finally:
             if recorder.refusal is not None:
                 raise recorder.refusal
+    if recorder.raised is not None:
+        raise recorder.raised
 
 
 def _pull_back(

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
-from torchmbf.kernels import Unwatched
 from torchmbf.models.values.covariance import square_root
 
 
@@ -21,7 +20,7 @@ class Given(NamedTuple):
     is_covariance: bool = False
 
 
-class Givens(dict[str, Given], Unwatched):
+class Givens(dict[str, Given]):
     """A model's constants as they were given, by name. No step reads them."""
 
 

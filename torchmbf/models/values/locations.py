@@ -7,12 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmbf.kernels import Unwatched
 from torchmbf.models.arrays import unmasked
 
 
 @dataclass(frozen=True, eq=False)
-class Locations(Unwatched):
+class Locations:
     """Coordinates `[D, K]` and `[P, K]`, and each axis's period, which is 0 if it has none."""
 
     states: np.ndarray
