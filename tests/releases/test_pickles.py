@@ -82,7 +82,8 @@ def test_a_model_simulates_what_it_did_and_can_be_filtered(case, origin):
 
 @each_stored("filters", ["0.2"])
 def test_a_constructor_gives_the_values_that_it_gave(case):
-    torch.testing.assert_close(built(case).state_dict(), case["state_dict"], rtol=1e-12, atol=1e-14)
+    values = {k: x for k, x in built(case).state_dict().items() if not k.endswith("form_and_unit")}
+    torch.testing.assert_close(values, case["state_dict"], rtol=1e-12, atol=1e-14)
 
 
 @each_stored("objects")

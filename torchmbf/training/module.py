@@ -25,6 +25,7 @@ from torchmbf.inference.minimizer import Minimizer
 from torchmbf.inference.objective import Objective
 from torchmbf.inference.warm_up import BETAS, cosine_rate
 from torchmbf.metrics.precision import in_float64, require_type_on
+from torchmbf.models.values.learning import SIGNATURE
 from torchmbf.training import defaults
 from torchmbf.training.checkpoints import (
     describe,
@@ -261,8 +262,9 @@ class FilterModule(LightningModule):
         state, prefix = checkpoint["state_dict"], "filter.model."
         own_state = model.state_dict(prefix=prefix)
         others = {name: x for name, x in state.items() if not name.startswith(prefix)}
-        if setup["learned"] != self._setup()["learned"] or state.keys() != {*others, *own_state}:
-            # The state dict depends on the forms, but the values by name load under any.
+        differing = (key for key in state.keys() ^ {*others, *own_state} if SIGNATURE not in key)
+        if setup["learned"] != self._setup()["learned"] or any(differing):
+            # An earlier version's state dict names no forms, but values by name load under any.
             restore("the checkpoint", checkpoint["model"], model)
             if self._trainer is None and not model.learned():
                 pairs = re.findall(r"([\w.]+)(?: as (\w+))?", setup["learned"])

@@ -17,6 +17,9 @@ from torchmbf.models.values.covariance import check_covariance, square_root
 
 COVARIANCE_FORMS = ("scalar", "diagonal", "full")
 VALUE_FORMS = ("positive", "bounded", "free")
+# State dicts hold a form as its place in this, so a new one goes at the end.
+_FORMS = ("scalar", "diagonal", "full", "positive", "bounded", "free")
+SIGNATURE = "form_and_unit"
 
 # Bounds on the free numbers that keep a float32 covariance finite after any optimiser step.
 _LOG_LIMIT = 18.0
@@ -68,8 +71,31 @@ class Relative(nn.Module):
 
     def right_inverse(self, value: Tensor) -> Tensor:
         self.start = value.detach().clone()
+        return self.zeros_for(value)
+
+    def zeros_for(self, value: Tensor) -> Tensor:
+        """The free numbers at which a form that starts from this value gives it."""
         shapes = {"scalar": (), "diagonal": (*value.shape[:1], 1)[: value.dim()]}
         return value.new_zeros(shapes.get(self.form, value.shape))
+
+    @property
+    def signature(self) -> Tensor:
+        """The form's number and its unit. With these, a state dict says what its numbers mean."""
+        return self.start.new_tensor([_FORMS.index(self.form), self.unit])
+
+    @staticmethod
+    def evaluate(signature: Tensor, start: Tensor, free: Tensor) -> Tensor:
+        """The value that a state dict holds in these three entries."""
+        number, unit = signature.tolist()
+        return Relative(_FORMS[round(number)], unit)._moved(start, free)  # noqa: SLF001
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        destination[prefix + SIGNATURE] = self.signature
+
+    def _load_from_state_dict(self, state: Any, prefix: str, *rest: Any) -> None:
+        state.pop(prefix + SIGNATURE, None)
+        super()._load_from_state_dict(state, prefix, *rest)
 
 
 class RelativeToParameter(Relative):
@@ -128,6 +154,7 @@ class RelativeToParameter(Relative):
         return super()._apply(fn, recurse)
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
         destination[f"{prefix}start"] = _root(self.parameter.detach().to(self.start))
 
     def _load_from_state_dict(self, state: Any, prefix: str, *rest: Any) -> None:

@@ -14,7 +14,7 @@ from torchmbf import _compat, kernels
 from torchmbf import linalg as la
 from torchmbf.models.arrays import unmasked
 from torchmbf.models.constants import constant
-from torchmbf.models.values import learning
+from torchmbf.models.values import learning, loading
 from torchmbf.models.values.arguments import warn_of_copies
 from torchmbf.models.values.covariance import checked_root
 from torchmbf.models.values.given import Given, Givens, exact, holder, restore
@@ -196,6 +196,10 @@ class Parameters(nn.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(_compat.model_attributes(state))
+
+    def _load_from_state_dict(self, state: Any, prefix: str, *rest: Any) -> None:
+        loading.translate(self, state, prefix, errors=rest[-1])
+        super()._load_from_state_dict(state, prefix, *rest)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         before = {name: getattr(holder(self, name), "dtype", None) for name in self._given}
