@@ -1,11 +1,21 @@
 import pytest
+import torch
 
+from tests.support import engines
 from torchmbf.kernels.native import kernel
 
 
 @pytest.fixture
 def quick_builds(monkeypatch):
     monkeypatch.setenv("TORCHMBF_CFLAGS", "-O0")
+
+
+@pytest.fixture
+def dtype(request, monkeypatch, tmp_path):
+    """The type of one of `engines.cases`, with its engine selected."""
+    engine, name = request.param.split()
+    engines.select(engine, monkeypatch, tmp_path)
+    return getattr(torch, name)
 
 
 @pytest.fixture

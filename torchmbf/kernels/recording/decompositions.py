@@ -58,13 +58,19 @@ def _mean(x: Tensor, *given: Any) -> Tensor:
 
 
 def _variance(x: Tensor, axes: Axes, correction: float | None, keep: bool) -> Tensor:
+    # Measured from one of themselves, equal values have a variance of exactly 0, as in torch.
+    first = x
+    for axis in (axes or range(x.dim())) if x.dim() else ():
+        first = first.narrow(axis, 0, 1)
+    x = x - first
     total = (x - x.mean(axes, True)).square().sum(axes, keep)
     return total / max(x.numel() // total.numel() - (1 if correction is None else correction), 0)
 
 
 def _norm(x: Tensor, order: float, axes: Axes, keep: bool, dtype: torch.dtype | None) -> Tensor:
     x = x.to(dtype or x.dtype)
-    if math.isinf(order):
+    alone = all(x.shape[axis] == 1 for axis in axes or range(x.dim())) if x.dim() else True
+    if math.isinf(order) or (alone and order):
         return (torch.amax if order > 0 else torch.amin)(x.abs(), axes or (), keep)
     if order == 0:
         return (x != 0).to(x.dtype).sum(axes, keep)
@@ -174,7 +180,7 @@ DECOMPOSITIONS: dict[str, Callable[..., Any]] = {
     "logsumexp": _logsumexp,
     "mean": _mean,
     "var": _variance,
-    "std": lambda *given: _variance(*given).sqrt(),
+    "std": lambda x, *given: _variance(x.double(), *given).sqrt().to(x.dtype),
     "linalg_vector_norm": _norm,
     "mv": lambda matrix, vector: matrix.mm(vector[:, None])[:, 0],
     "dot": lambda a, b: (a * b).sum(),

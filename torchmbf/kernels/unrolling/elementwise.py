@@ -64,15 +64,20 @@ def _fmod(a: Node, b: Node) -> Node:
     return a.apply("fmod", b) if a.dtype in FLOATS else a - _divide(a, b, "trunc") * b
 
 
+def _is_opposed(rest: Node, divisor: Node) -> Node:
+    """Whether a division that was rounded toward zero was rounded up."""
+    return ~rest.eq(0) & ((rest < 0) ^ (divisor < 0))
+
+
 def _remainder(a: Node, b: Node) -> Node:
     rest = _fmod(a, b)
-    return where(~rest.eq(0) & ((rest < 0) ^ (b < 0)), rest + b, rest)
+    return where(_is_opposed(rest, b), rest + b, rest)
 
 
 def _floor_divide(a: Node, b: Node) -> Node:
     """As in Python, it agrees with the remainder, which the floor of `a / b` need not."""
     rest, ratio = _fmod(a, b), a / b
-    near = (a - rest) / b - (~rest.eq(0) & ((rest < 0) ^ (b < 0))).to(a.dtype)
+    near = (a - rest) / b - _is_opposed(rest, b).to(a.dtype)
     whole = _floor(near)
     whole = where(near - whole > 0.5, whole + 1, whole)
     return where(b.eq(0), ratio, where(near.eq(0), ratio * 0, whole))
@@ -84,7 +89,8 @@ def _divide(a: Node, b: Node, mode: str | None = None) -> Node:
     if a.dtype in FLOATS:
         return _trunc(a / b) if mode == "trunc" else _floor_divide(a, b)
     a.graph.checks[b.eq(0)] = None
-    return (a if mode == "trunc" else a - _remainder(a, b)).apply("quotient", b)
+    whole = a.apply("quotient", b)
+    return whole if mode == "trunc" else whole - _is_opposed(a - whole * b, b).to(a.dtype)
 
 
 def _multiplied(x: Node, power: int) -> Node:

@@ -28,6 +28,7 @@ typedef vu64 vbits;
 #define QUARTER_4 0x1.b839a252049c1p-104
 #define TRIG_LIMIT 1e6
 #define abs_v abs_vf64
+#define PRODUCT_real(a, b) PRODUCT(f64, a, b)
 #else
 typedef vu32 vbits;
 #define DIGITS 23
@@ -43,6 +44,7 @@ typedef vu32 vbits;
 #define QUARTER_4 0x1.68c234p-39
 #define TRIG_LIMIT 4000
 #define abs_v abs_vf32
+#define PRODUCT_real(a, b) PRODUCT(f32, a, b)
 #endif
 #define LOG10_1 0x1.344p-2
 #define LOG10_2 0x1.3509f79fef312p-18
@@ -81,12 +83,13 @@ INLINE vreal limited(vreal x, real limit) {
 }
 
 /* 2^k (1 + part) - one, where `rounded` holds k and `one` is 0 or 1. 2^k is taken in two factors,
- * since it may lie outside the normal numbers. */
+ * since it may lie outside the normal numbers. The last product may overflow, so it must not be
+ * contracted with what follows. */
 INLINE vreal scaled(vreal part, vreal rounded, int one) {
     vbits both = (vbits)rounded - (vbits)REALS(ROUNDER) + 2 * BIAS, half = both >> 1;
     vreal first = (vreal)(half << DIGITS), second = (vreal)((both - half) << DIGITS);
     vreal whole = one ? first - (vreal)((2 * BIAS - (both - half)) << DIGITS) : first;
-    return (part * first + whole) * second;
+    return PRODUCT_real(part * first + whole, second);
 }
 
 INLINE vreal exp_less(vreal x, int one) {
@@ -204,8 +207,8 @@ CALLED double digamma(double x) {
 
 /* A single number takes the same path as a vector, so that equal arguments give equal results
  * wherever in a step they stand. The compiler is kept from working out a constant its own way. */
+#define SINGLE(function, x) function##_v(REALS(PRODUCT_real(x, 1)))[0]
 #if DOUBLE
-#define SINGLE(function, x) function##_v(REALS(PRODUCT(f64, x, 1)))[0]
 #define exp(x) SINGLE(exp, x)
 #define exp2(x) SINGLE(exp2, x)
 #define expm1(x) SINGLE(expm1, x)
@@ -216,7 +219,6 @@ CALLED double digamma(double x) {
 #define sin(x) SINGLE(sin, x)
 #define cos(x) SINGLE(cos, x)
 #else
-#define SINGLE(function, x) function##_v(REALS(PRODUCT(f32, x, 1)))[0]
 #define expf(x) SINGLE(exp, x)
 #define exp2f(x) SINGLE(exp2, x)
 #define expm1f(x) SINGLE(expm1, x)
