@@ -8,8 +8,11 @@ from tests.support import engines, expressions
 from tests.support.checks import randn
 from tests.support.expressions import COMPOSITE, EQUAL, IDENTICAL, MODERATE, ROUNDED, compute
 
-# torch has no derivative of the first two, and a kernel has none of the third.
-WITHOUT_GRADIENT = ("//", "heaviside", "digamma")
+# torch has no derivative of the first two, a kernel has none of the third, and torch's of the last
+# has only the digits of float32.
+WITHOUT_GRADIENT = ("//", "heaviside", "digamma", "hardsigmoid")
+# A derivative that is 0 by construction stays so in a kernel, where torch finds 0 × ∞.
+FLAT = ("0 / a", "torch.zeros_like(a) / a", "a.abs().log2().floor()")
 
 
 def in_torch(expression, points):
@@ -78,27 +81,24 @@ def differentiated(points):
         value = in_torch(text, points)
         if value.requires_grad and not any(word in text for word in WITHOUT_GRADIENT):
             pull = randn(*value.shape).to(value)
-            table[text] = pull, torch.autograd.grad(value, points, pull)[0]
+            (gradient,) = torch.autograd.grad(value, points, pull)
+            table[text] = pull, gradient.nan_to_num() if text in FLAT else gradient
     return table
-
-
-def gradient_complaints(table, points):
-    def function(*copies):
-        return map(compute, table, copies)
-
-    pulls = [pull for pull, _ in table.values()]
-    for _, gradients in engines.evaluate(function, [points] * len(table), pulls).values():
-        for (text, (_, expected)), found in zip(table.items(), gradients, strict=True):
-            size = expected.abs().nan_to_num(0, 0).amax(-1, keepdim=True)
-            good = within(found, expected, 256 * torch.finfo(points.dtype).eps * (1 + size))
-            yield from complaint(text, good, found, expected, points)
 
 
 @engines.cases("gcc float64")
 def test_gradients_at_ties_kinks_and_zeros(dtype):
     points = engines.spread(expressions.triples(MODERATE, dtype))
-    rows, complaints = [*differentiated(points.clone().requires_grad_()).items()], []
-    # A kernel for all of them would be too large to filter runs side by side.
-    for start in range(0, len(rows), 64):
-        complaints += gradient_complaints(dict(rows[start : start + 64]), points)
+    table = differentiated(points.clone().requires_grad_())
+
+    def function(*copies):
+        return map(compute, table, copies)
+
+    pulls, complaints = [pull for pull, _ in table.values()], []
+    for _, gradients in engines.evaluate(function, [points] * len(table), pulls).values():
+        for (text, (_, expected)), found in zip(table.items(), gradients, strict=True):
+            size = expected.abs().nan_to_num(0, 0).amax(-1, keepdim=True)
+            good = within(found, expected, 256 * torch.finfo(dtype).eps * (1 + size))
+            good |= found.isinf() & expected.isinf()  # A derivative keeps no sign of a zero.
+            complaints += complaint(text, good, found, expected, points)
     assert not complaints, "\n".join(dict.fromkeys(complaints))

@@ -11,6 +11,7 @@ import torch
 from tests.support import gpu
 from tests.support.filters import some
 from torchmbf.kernels import Span, passes
+from torchmbf.kernels.native import source
 from torchmbf.kernels.native.compiler import Compiler
 from torchmbf.kernels.recording import steps
 from torchmbf.kernels.unrolling.operations import KNOWN
@@ -43,6 +44,9 @@ def select(engine, monkeypatch, folder):
     else:
         monkeypatch.setenv("CC", name)
         monkeypatch.setenv("TORCHMBF_CFLAGS", flags)
+        # Both variants are built, whatever they cost.
+        monkeypatch.setattr(source, "_cost", lambda *_: 1)
+        monkeypatch.setattr(source, "_LARGEST_SHARED_WORKSPACE", 2**30)
 
 
 def spread(points):

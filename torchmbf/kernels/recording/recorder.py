@@ -53,6 +53,7 @@ class Recorder(LocalMode):
         self._inputs: set[int] = set()
         self._verdict: Tensor | None = None
         self._in_loops = False
+        self._authorship = authorship.Authorship()
 
     @contextmanager
     def paused(self) -> Iterator[None]:
@@ -246,7 +247,7 @@ class Recorder(LocalMode):
         return operation
 
     def _write(self, operation: Operation) -> None:
-        self.tape.operations.append(operation._replace(exact=authorship.is_users()))
+        self.tape.operations.append(operation._replace(rigor=self._authorship.rigor()))
         self.tape.places.append(_place())
 
     def _literal(self, tensor: Tensor) -> None:

@@ -2,6 +2,7 @@
 
 import hashlib
 from dataclasses import dataclass, field
+from enum import IntEnum
 from typing import Any, NamedTuple
 
 import torch
@@ -26,18 +27,29 @@ class Ref(NamedTuple):
     offset: int
 
 
-class Operation(NamedTuple):
-    """One call. `args` are in the order of its schema, and hold a `Ref` for each tensor.
+class Rigor(IntEnum):
+    """How closely a kernel keeps to an operation as it was written.
 
     Attributes:
-        exact: Whether it is the user's, and so must be neither folded nor contracted.
+        FREE: For the library's own, which bear contraction and the folding of `0·x` to 0.
+        ROUNDED: For derivatives of the user's. Each is rounded by itself, but zeros are folded,
+            which is what keeps a derived Jacobian sparse.
+        EXACT: For the user's, which may count on each rounding, on NaN and on the sign of a zero.
     """
+
+    FREE = 0
+    ROUNDED = 1
+    EXACT = 2
+
+
+class Operation(NamedTuple):
+    """One call. `args` are in the order of its schema, and hold a `Ref` for each tensor."""
 
     name: str
     args: tuple[Any, ...]
     results: tuple[Ref, ...]
     in_place: bool = False
-    exact: bool = False
+    rigor: Rigor = Rigor.FREE
 
 
 class Extern(NamedTuple):

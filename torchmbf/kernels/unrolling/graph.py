@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchmbf.kernels.errors import NotFusableError
+from torchmbf.kernels.recording.tape import Rigor
 
 FLOATS, INTEGERS = ("f32", "f64"), ("i32", "i64")
-EXACT = "exact"
 _MOST_NODES = 400_000
 
 
@@ -31,7 +31,7 @@ class Node:
             be contracted with an addition into one rounding, and a `product` may not.
         dtype: One of `FLOATS` and `INTEGERS`, or `"mask"` for a truth value.
         detail: What the operation needs beside its arguments, such as a constant's value.
-            For arithmetic it is `EXACT` or `None`.
+            For float arithmetic it is the `rigor`.
         varying: Whether it changes from run to run or from step to step.
     """
 
@@ -58,6 +58,11 @@ class Node:
     def is_blank(self) -> bool:
         """Whether this is what cleared memory holds: the constant 0, but not −0."""
         return self.equals(0) and math.copysign(1, self.detail) > 0
+
+    @property
+    def rigor(self) -> Rigor:
+        """That with which it was made, and has to be made again."""
+        return self.detail if isinstance(self.detail, Rigor) else Rigor.FREE
 
     def like(self, other: "Node | float") -> "Node":
         """A number as a constant of this node's type."""
@@ -87,7 +92,7 @@ class Node:
         return self.apply("sub", other)
 
     def __mul__(self, other: "Node | float") -> "Node":
-        return self.apply("product" if self.graph.exact and self.dtype in FLOATS else "mul", other)
+        return self.apply("product" if self.graph.rigor and self.dtype in FLOATS else "mul", other)
 
     def __truediv__(self, other: "Node | float") -> "Node":
         return self.apply("div", other)
@@ -169,7 +174,7 @@ class Graph:
         in_loops: Whether short code matters more than the zeros that unrolling would find.
 
     Attributes:
-        exact: Whether a simplification must keep every value, NaN and the sign of zero included.
+        rigor: That of the operation which is being unrolled.
         dropped: The nodes `x` for which `0·x` was folded to 0, which is wrong if `x` is not finite.
         kept: The nodes for which it must not be.
         checks: Truth values that hold where torch would have raised an error.
@@ -177,21 +182,26 @@ class Graph:
     """
 
     def __init__(self, in_loops: bool = False) -> None:
-        self.in_loops, self.exact = in_loops, False
+        self.in_loops, self.rigor = in_loops, Rigor.FREE
         self.nodes: dict[tuple[Any, ...], Node] = {}
         self.dropped: set[Node] = set()
         self.kept: set[Node] = set()
         self.checks: dict[Node, None] = {}
         self.memo: dict[Any, Any] = {}
 
+    @property
+    def exact(self) -> bool:
+        """Whether a simplification must keep every value, NaN and the sign of zero included."""
+        return self.rigor is Rigor.EXACT
+
     @contextmanager
-    def exactly(self, exact: bool) -> Iterator[None]:
-        """Set `exact` for a while."""
-        before, self.exact = self.exact, exact
+    def keeping(self, rigor: Rigor) -> Iterator[None]:
+        """Set `rigor` for a while."""
+        before, self.rigor = self.rigor, rigor
         try:
             yield
         finally:
-            self.exact = before
+            self.rigor = before
 
     def make(
         self,
@@ -231,7 +241,7 @@ class Graph:
             if dtype == "f32" and value not in (0, 1):
                 with np.errstate(over="ignore"):
                     value = np.float32(value)
-            value = float(value) if self.exact else float(value) + 0.0
+            value = float(value) if self.rigor else float(value) + 0.0
         return self.make("const", dtype, (), value)
 
     def index(self, offset: int, slopes: dict[Axis, int], dtype: str = "i32") -> Node:
@@ -279,11 +289,11 @@ class Graph:
         ):
             args = args[::-1]
         simpler = self._simplify_integers(op, args) if first.dtype in INTEGERS else None
-        exact = self.exact and dtype in FLOATS and op in _ARITHMETIC
-        if exact and op in ("add", "sub"):
+        rigor = self.rigor if dtype in FLOATS and op in _ARITHMETIC else Rigor.FREE
+        if rigor and op in ("add", "sub"):
             args = tuple(map(_rounded, args))
-        simpler = simpler or self._simplify(op, args[0], args[-1], exact)
-        return simpler or self.make(op, dtype, args, EXACT if exact else None)
+        simpler = simpler or self._simplify(op, args[0], args[-1], rigor is Rigor.EXACT)
+        return simpler or self.make(op, dtype, args, rigor or None)
 
     def _simplify(self, op: str, left: Node, right: Node, exact: bool) -> Node | None:
         """Something simpler, if there is. Of a commutative pair, a constant is on the right."""
@@ -320,7 +330,9 @@ class Graph:
         if op == "div" and not left.equals(1):
             # Many numbers are divided by one norm, whose reciprocal cannot overflow.
             binary = right.op == "const" and abs(math.frexp(right.detail)[0]) == 0.5
-            if (right.op == "sqrt" and not exact) or (binary and 1e-30 < abs(right.detail) < 1e30):
+            if (right.op == "sqrt" and not self.rigor) or (
+                binary and 1e-30 < abs(right.detail) < 1e30
+            ):
                 return left * (1 / right)
         return None
 
@@ -372,9 +384,9 @@ _FOLDS: dict[str, Any] = {
 
 
 def _rounded(node: Node) -> Node:
-    """The same number, but such that an exact sum cannot take in a product that is not exact."""
-    if node.op == "mul" and node.detail != EXACT:
-        return node.graph.make("product", node.dtype, node.args, EXACT)
+    """The same number, but such that the user's sum cannot take in a product of the library's."""
+    if node.op == "mul" and not node.rigor:
+        return node.graph.make("product", node.dtype, node.args, Rigor.ROUNDED)
     return node
 
 

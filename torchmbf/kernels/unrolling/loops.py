@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from functools import reduce as fold
 
-from torchmbf.kernels.unrolling.graph import EXACT, Axis, Node, affine, bounds, union, where
+from torchmbf.kernels.unrolling.graph import Axis, Node, affine, bounds, union, where
 
 REDUCTIONS = ("sum", "max", "prod")
 # The functions of `projection.h`, from one table to another.
@@ -182,5 +182,5 @@ def _rebuild(node: Node, operands: list[Node]) -> Node:
         return node.graph.cast(operands[0], node.dtype)
     if node.op in ("extern", "logical_shr"):
         return node.graph.make(node.op, node.dtype, tuple(operands), node.detail)
-    with node.graph.exactly(node.detail == EXACT):
+    with node.graph.keeping(node.rigor):
         return node.graph.apply(node.op, *operands)

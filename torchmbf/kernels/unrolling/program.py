@@ -148,7 +148,7 @@ class _Unrolling:
                         results = [self._read(ref)]
                 else:
                     args = self._load(operation.args)
-                    with self._graph.exactly(operation.exact):
+                    with self._graph.keeping(operation.rigor):
                         results = operations.evaluate(self._graph, operation, args)
                 self._picks.note(operation)
                 for ref, value in zip(operation.results, results, strict=True):
