@@ -177,6 +177,7 @@ class Graph:
         rigor: That of the operation which is being unrolled.
         dropped: The nodes `x` for which `0·x` was folded to 0, which is wrong if `x` is not finite.
         kept: The nodes for which it must not be.
+        pinned: The nodes that another loop has to read from memory, and may not compute again.
         checks: Truth values that hold where torch would have raised an error.
         memo: What `loops.py` has worked out.
     """
@@ -186,6 +187,7 @@ class Graph:
         self.nodes: dict[tuple[Any, ...], Node] = {}
         self.dropped: set[Node] = set()
         self.kept: set[Node] = set()
+        self.pinned: set[Node] = set()
         self.checks: dict[Node, None] = {}
         self.memo: dict[Any, Any] = {}
 

@@ -105,7 +105,7 @@ def substitute(node: Node, indices: dict[Axis, Node], recompute: bool = True) ->
         elif top.op == "index":
             terms = (indices.get(a, graph.counter(a)) * slope for a, slope in top.detail[1])
             done[top] = graph.cast(fold(Node.__add__, terms) + top.detail[0], top.dtype)
-        elif top.op in _STORED or not (recompute or _is_address(top)):
+        elif top.op in _STORED or top in graph.pinned or not (recompute or _is_address(top)):
             done[top] = read(top, [indices.get(a, graph.counter(a)) for a in top.axes])
         else:
             operands = top.args[top.op == "read" :]

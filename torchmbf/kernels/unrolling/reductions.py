@@ -46,7 +46,17 @@ def _flipped(node: Node) -> Node:
     return -node if node.dtype in FLOATS else ~node
 
 
+def _pin(value: Value) -> None:
+    """Keep one copy of numbers that are compared. A second may be contracted in another way.
+
+    Two ranks of a sort might then be the same, or `exp(x − max x)` be far from 1 at the peak.
+    """
+    computed = (node for node in value.nodes.flat if node.op not in ("read", "extern"))
+    value.graph.pinned.update(node for node in computed if node.dtype in FLOATS)
+
+
 def _extreme(largest: bool, value: Value, axes: Any = None, keep: bool = False) -> Value:
+    _pin(value)
     if not largest:
         return _extreme(True, value.map(_flipped), axes, keep).map(_flipped)
     if value.nodes.flat[0].dtype == "mask":
@@ -86,6 +96,7 @@ def _cumulative_sum(dtype: str, value: Value, axis: int, *_: Any) -> Value:
 def _sort(value: Value, *given: Any) -> tuple[Value, Value]:
     """A stable sort, by counting the entries that come before each."""
     axis, descending = given[-2] % len(value.layout), given[-1]
+    _pin(value)
     keys = value.map(_flipped) if descending else value
 
     def before(other: Node, own: Node, first: Node, second: Node) -> Node:
@@ -95,9 +106,6 @@ def _sort(value: Value, *given: Any) -> tuple[Value, Value]:
 
     index = indexing.along(value, axis)
     pairs = [part.unsqueeze(axis + side) for part in (keys, index) for side in (0, 1)]
-    # A key that is computed twice may be contracted in two ways, and two ranks then be the same.
-    layout = values.limited(value.graph, values.common_layout(pairs))
-    pairs = [values.conform(part, layout, recompute=False) for part in pairs]
     rank = reduce("sum", values.combine(before, *pairs), axis + 1, False)
     zeros = values.filled(value.graph.const(0, "i32"), value.shape)
     order = indexing.scatter_add(zeros, axis, rank, values.conform(index, rank.layout))

@@ -187,11 +187,8 @@ def element(value: Value, position: Sequence[Node], recompute: bool = True) -> N
     return loops.read(source, [flat, *(counters[a] for a in loops.stored_axes(source)[1:])])
 
 
-def conform(value: Value, layout: Layout, recompute: bool = True) -> Value:
-    """The same tensor in another layout, broadcast to that layout's shape.
-
-    Without `recompute`, an entry is never computed anew in another loop, but read from memory.
-    """
+def conform(value: Value, layout: Layout) -> Value:
+    """The same tensor in another layout, broadcast to that layout's shape."""
     while len(value.layout) < len(layout):
         value = value.unsqueeze(0)
     if value.layout == layout:
@@ -203,7 +200,7 @@ def conform(value: Value, layout: Layout, recompute: bool = True) -> Value:
         return Value(np.broadcast_to(value.nodes, shape), layout)
     # To unroll a long loop, it is cheaper to store its results than to copy its body.
     copies = [length(old) for old, new in pairs if loops_of([old]) and not loops_of([new])]
-    recompute = recompute and max(copies, default=0) <= 32
+    recompute = max(copies, default=0) <= 32
     if recompute and copies and math.prod(copies) * value.nodes.size > 256:
         recompute = loops.is_small(value.nodes.flat[0])
     needed = tuple(() if _is_constant(old) else new for old, new in pairs)
