@@ -165,9 +165,9 @@ def test_a_small_float32_model_needs_no_float64_on_the_device(name):
 
 @each(ALL)
 @pytest.mark.usefixtures("like_mps")
-def test_a_model_that_needs_float64_is_refused_on_a_device_without(name):
-    with pytest.raises(ValueError, match="float64, which meta does not have"):
-        build(name, mbf.models.LinearGaussian(torch.eye(13), torch.eye(13)).to("meta"))
+def test_a_large_float32_model_needs_no_float64_on_the_device(name):
+    chosen = build(name, mbf.models.LinearGaussian(torch.eye(13), torch.eye(13)), 4).to("meta")
+    assert chosen(np.zeros((2, 1, 13))).mean.is_meta
 
 
 @each(ALL)

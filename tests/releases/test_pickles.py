@@ -40,8 +40,12 @@ each_filter_origin = pytest.mark.parametrize(
 @torch.no_grad()
 def test_a_filter_gives_the_results_that_it_gave(case, origin):
     chosen = origin(case)
+    # These particles have a singular covariance. The release drew along a pivot of it that was
+    # only rounding, of up to 2e-6 standard deviations, and the stored results hold that noise.
+    is_noisy = type(chosen) is mbf.DBF and isinstance(chosen.model, mbf.models.MixedGrowth)
     for method, (given, fields) in case["calls"].items():
-        assert_holds(getattr(chosen, method)(**given, generator=seeded()), fields)
+        found = getattr(chosen, method)(**given, generator=seeded())
+        assert_holds(found, fields, 1e-5 if is_noisy else 1e-7)
 
 
 @each_stored("filters")

@@ -14,7 +14,7 @@ from torchmbf.execution.settings import is_traced, own_settings
 from torchmbf.models.arrays import as_array
 from torchmbf.models.calling import call
 from torchmbf.models.covariates import add_covariates
-from torchmbf.models.devices import clock_device, has_float64, require_working_type
+from torchmbf.models.devices import clock_device, require_working_type
 from torchmbf.models.model import Model
 from torchmbf.models.step import (
     Step,
@@ -91,15 +91,8 @@ def require_model(model: Model) -> None:
 
 
 def require_supported(model: Model) -> None:
-    """Refuse a model whose type, or whose size on its device, the filters cannot work with."""
-    like = model.initial_mean
-    require_working_type(like)
-    size = max(model.state_size, model.observation_size)
-    if size > la.UNROLL_LIMIT and not has_float64(like.device):
-        raise ValueError(
-            f"a model with more than {la.UNROLL_LIMIT} state or measurement entries is factorised "
-            f"in float64, which {like.device.type} does not have; move it with .to('cpu')"
-        )
+    """Refuse a model whose type the filters cannot work with."""
+    require_working_type(model.initial_mean)
 
 
 def require_count(name: str, value: int, least: int = 1) -> int:
@@ -185,7 +178,7 @@ def check_prior_cov(model: Model, initial_cov: Any, runs: int) -> Tensor | None:
     require_shape("initial_cov", cov, {"runs": runs, "rows": size, "columns": size})
     if not is_traced():
         check_covariance("initial_cov", cov)
-    return la.cholesky(((cov + cov.mT) / 2)[:, None], unroll=True)
+    return la.cholesky(((cov + cov.mT) / 2)[:, None])
 
 
 def check_observation(model: Model, observation: Any, runs: int) -> Tensor:

@@ -35,7 +35,7 @@ class _KalmanFilter(Filter):
         )
 
     def advance(self, filtered: Gaussian, context: Context) -> Gaussian:
-        return self._predict(context.transition, filtered).compact()
+        return self._compact(self._predict(context.transition, filtered))
 
     def measurement_moments(self, predicted: Gaussian, context: Context) -> Gaussian:
         return self._predict(context.measurement, predicted).marginal()
@@ -54,6 +54,9 @@ class _KalmanFilter(Filter):
 
     def _predict(self, function: NoisyFunction, belief: Gaussian) -> Prediction:
         raise NotImplementedError
+
+    def _compact(self, move: Prediction) -> Gaussian:
+        return move.compact()
 
 
 class EKF(_KalmanFilter):
@@ -77,6 +80,9 @@ class EKF(_KalmanFilter):
 
     def _predict(self, function: NoisyFunction, belief: Gaussian) -> Prediction:
         return linearized(function, belief)
+
+    def _compact(self, move: Prediction) -> Gaussian:
+        return move.compress()
 
     def _expect(self, predicted: Gaussian, context: Context) -> Prediction:
         expected = super()._expect(predicted, context)

@@ -4,10 +4,8 @@ from torchmbf.kernels.errors import NotFusableError
 from torchmbf.kernels.fuser import Fuser, scan_once
 from torchmbf.kernels.hints import (
     decision,
-    is_in_loops,
     is_recording,
     looped,
-    project,
     sparse,
     unrolled,
 )
@@ -16,6 +14,7 @@ from torchmbf.kernels.native.kernel import Span
 from torchmbf.kernels.passes import has_target
 from torchmbf.kernels.plan import Owner
 from torchmbf.kernels.policy import Size, is_transformed, log_once, planning, repays
+from torchmbf.kernels.primitives import Primitive, with_derivative
 from torchmbf.kernels.recording.steps import UnsettledError
 from torchmbf.kernels.stepping import Stepper
 
@@ -23,6 +22,7 @@ __all__ = [
     "Fuser",
     "NotFusableError",
     "Owner",
+    "Primitive",
     "Size",
     "Span",
     "Stepper",
@@ -30,15 +30,14 @@ __all__ = [
     "decision",
     "find_compiler",
     "has_target",
-    "is_in_loops",
     "is_recording",
     "is_transformed",
     "log_once",
     "looped",
     "planning",
-    "project",
     "repays",
     "scan_once",
     "sparse",
     "unrolled",
+    "with_derivative",
 ]

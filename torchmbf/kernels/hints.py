@@ -1,6 +1,6 @@
 """What a step can tell the recorder. Outside a recording, none of it has any effect."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
@@ -97,26 +97,6 @@ class _Relay(torch.autograd.Function):
         return _tell("relay", gradient, context.axis, context.like), None, None
 
 
-def project(matrix: Tensor, count: int, resolution: float, passes: int) -> tuple[Tensor, Tensor]:
-    """Gram-Schmidt as loops, for a matrix too large to unroll. Only for use while recording.
-
-    It takes and returns what `linalg`'s own does.
-    """
-    columns, rows = _Projection.apply(matrix, count, resolution, passes)
-    return columns, rows[..., count:, :]
-
-
-class _Projection(torch.autograd.Function):
-    """Its results are the coefficients, and the unit vectors above the rows that are left."""
-
-    @staticmethod
-    def forward(context: Any, matrix: Tensor, count: int, *settings: Any) -> tuple[Tensor, ...]:
-        shapes = [(*matrix.shape[:-1], count), matrix.shape]
-        results = _tell("primitive", "project", shapes, matrix, count, *settings)
-        context.save_for_backward(*results)
-        return results
-
-    @staticmethod
-    def backward(context: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
-        given = (*context.saved_tensors, *gradients)
-        return *_tell("primitive", "project_adjoint", [given[1].shape], *given), None, None, None
+def operation(name: str, shapes: Sequence[Sequence[int]], *args: Any) -> tuple[Tensor, ...]:
+    """Put an operation on the tape that only kernels have. It has no derivative of its own."""
+    return _tell("primitive", name, shapes, *args)

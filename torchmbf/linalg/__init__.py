@@ -6,13 +6,12 @@ Results are views of tensors stored entry by entry, `[D, B, N]`, which lets ever
 vectorise over runs and particles. Any layout is accepted; only the speed depends on it.
 """
 
+from torchmbf.linalg.covariances import cholesky
 from torchmbf.linalg.factorizations import (
-    cholesky,
-    diagonal,
+    compress,
     eliminate,
-    inverse_pivots,
+    left_inverse,
     orthonormalize,
-    solve,
     triangularize,
     widened,
 )
@@ -27,7 +26,6 @@ from torchmbf.linalg.products import (
     gram,
     gram_sum,
     identity,
-    left_inverse,
     matmul,
     matvec,
     outer_sum,
@@ -53,6 +51,7 @@ from torchmbf.linalg.selecting import (
     zero_invalid,
 )
 from torchmbf.linalg.square_roots import solve_sqrt
+from torchmbf.linalg.triangular import diagonal, inverse_pivots, solve
 
 __all__ = [
     "UNROLL_LIMIT",
@@ -61,6 +60,7 @@ __all__ = [
     "arrange",
     "block",
     "cholesky",
+    "compress",
     "concat",
     "cross",
     "diagonal",

@@ -25,34 +25,49 @@ def block(rows: Sequence[Sequence[Tensor]]) -> Tensor:
     if len(rows) == len(rows[0]) == 1:
         return rows[0][0]
     runs = count = 1
-    height, widths, places = 0, [], []
+    height = width = 0
     for row in rows:
         filled = 0
         for part in row:
             own_runs, own_count, tall, wide = part.shape
-            runs, count = max(runs, own_runs), max(count, own_count)
-            if wide:
-                places.append((part, height, filled, tall, wide))
-            filled += wide
-        height += tall
-        widths.append(filled)
-    shape, like = (runs, count, height, max(widths)), rows[0][0]
-    if len(places) == 1 and places[0][0].shape == shape:
-        return places[0][0]
-    if kernels.is_in_loops():
-        # A kernel writes each part of a loop once if they are joined, and else once for each part.
-        strips = []
-        for row, filled in zip(rows, widths, strict=True):
-            parts = [*row, like.new_zeros(1, 1, row[0].shape[2], shape[3] - filled)]
-            strips.append(torch.cat([part.expand(runs, count, -1, -1) for part in parts], 3))
-        return torch.cat(strips, 2)
-    make = like.new_zeros if min(widths) < shape[3] else like.new_empty
-    matrix = make(shape) if height > UNROLL_LIMIT else entries_first(make(shape[2:] + shape[:2]))
-    for part, top, left, tall, wide in places:
-        matrix[..., top : top + tall, left : left + wide] = part
-    return matrix
+            runs, count, filled = max(runs, own_runs), max(count, own_count), filled + wide
+        height, width = height + tall, max(width, filled)
+    shape = (runs, count, height, width)
+    for row in rows:
+        for part in row:
+            if part.shape == shape:
+                return part
+    return _block(rows, shape)
 
 
 def pad_columns(matrix: Tensor, before: int) -> Tensor:
     """Put `before` columns of zeros in front of a matrix."""
     return block([[matrix.new_zeros(1, 1, matrix.shape[2], before), matrix]]) if before else matrix
+
+
+def _place(rows: Sequence[Sequence[Tensor]], shape: tuple[int, ...]) -> Tensor:
+    like, top = rows[0][0], 0
+    is_ragged = any(sum([part.shape[3] for part in row]) < shape[3] for row in rows)
+    make = like.new_zeros if is_ragged else like.new_empty
+    matrix = make(shape) if shape[2] > UNROLL_LIMIT else entries_first(make(shape[2:] + shape[:2]))
+    for row in rows:
+        left, tall = 0, row[0].shape[2]
+        for part in row:
+            if wide := part.shape[3]:
+                matrix[..., top : top + tall, left : left + wide] = part
+            left += wide
+        top += tall
+    return matrix
+
+
+def _join(rows: Sequence[Sequence[Tensor]], shape: tuple[int, ...]) -> Tensor:
+    strips = []
+    for row in rows:
+        parts = [x if x.shape[:2] == shape[:2] else x.expand(*shape[:2], -1, -1) for x in row]
+        if missing := shape[3] - sum([part.shape[3] for part in row]):
+            parts.append(row[0].new_zeros(*shape[:2], row[0].shape[2], missing))
+        strips.append(torch.cat(parts, 3) if len(parts) > 1 else parts[0])
+    return torch.cat(strips, 2) if len(strips) > 1 else strips[0]
+
+
+_block = kernels.Primitive("block", _place, _join)

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchmbf.linalg.factorizations import eliminate, solve
 from torchmbf.linalg.layout import UNROLL_LIMIT, arrange, entries_first
+from torchmbf.linalg.triangular import solve
 
 # Multiplications in one product, up to which elementwise operations beat a batched BLAS call.
 _UNROLLED_PRODUCT = 600
@@ -101,15 +101,6 @@ def solve_vector(lower: Tensor, vector: Tensor) -> Tensor:
     if size > UNROLL_LIMIT and lower.shape[1] < vector.shape[1]:
         return matvec(solve(lower, identity(size, lower)), vector)
     return solve(lower, vector[..., None])[..., 0]
-
-
-def left_inverse(matrix: Tensor) -> Tensor:
-    """The least-squares inverse. It gives zero for a column that depends on earlier columns."""
-    rows, columns = matrix.shape[-2:]
-    # The rounding in a dependent column grows with the condition number of the earlier ones.
-    resolution = 8 * torch.finfo(matrix.dtype).eps
-    lower, basis, _ = eliminate(matrix.mT, identity(rows, matrix), resolution)
-    return matmul(solve(lower, identity(columns, matrix)).mT, basis.mT)
 
 
 def _mirrored(total: Tensor) -> Tensor:

@@ -2,8 +2,9 @@
 
 from torch import Tensor
 
-from torchmbf.linalg.factorizations import cholesky, diagonal, solve
+from torchmbf.linalg.covariances import cholesky
 from torchmbf.linalg.products import gram, identity, matmul
+from torchmbf.linalg.triangular import diagonal, solve
 
 # Each takes a condition number κ to about √κ / 4, and then converges quadratically. So many bring
 # 1e12 to the rounding of float64.

@@ -64,6 +64,15 @@ class Prediction(NamedTuple):
             return self.marginal()
         return Gaussian(self.mean, la.triangularize(self.response, self.noise))
 
+    def compress(self) -> Gaussian:
+        """`compact`, for a filter that places no draws or sigma points by the root.
+
+        Its gradient is cheaper, and exact however singular the covariance: see `linalg.compress`.
+        """
+        if self.response.shape[-1] + self.noise.shape[-1] <= self.mean.shape[-1]:
+            return self.marginal()
+        return Gaussian(self.mean, la.compress(self.response, self.noise))
+
 
 class Affine(NamedTuple):
     """A noisy function near a point: its value and Jacobian there, and its noise's root."""

@@ -23,9 +23,9 @@ _COST_OF_A_BLOCK = 100
 _COSTS = {"div": 4, "sqrt": 5, "read": 8, "extern": 8, **dict.fromkeys(VECTORISED, 20)}
 
 _CALL_COSTS: dict[str, Callable[..., int]] = {
-    **dict.fromkeys(("project", "project_adjoint"), lambda *shape: 3 * math.prod(shape)),
+    **dict.fromkeys(("project", "project_adjoint"), lambda *shape: 3 * math.prod(shape[:3])),
     "solve": lambda size, count, _: size**2 * count,
-    "cholesky": lambda size: size**3 // 2,
+    "cholesky": lambda size, _: size**3 // 2,
 }
 
 

@@ -71,9 +71,13 @@ def _transposed(matrix: Value) -> Value:
     return matrix.permute([*range(len(matrix.layout) - 2), -1, -2])
 
 
-def _looped_cholesky(matrix: Value) -> tuple[Value, Value]:
+def _semidefinite_cholesky(matrix: Value, roundings: int) -> Value:
     size = matrix.shape[-1]
-    (lower,) = _call_in_loops("cholesky", [matrix], [(size, size)], ((size,),))
+    return _call_in_loops("cholesky", [matrix], [(size, size)], ((size, roundings),))[0]
+
+
+def _looped_cholesky(matrix: Value) -> tuple[Value, Value]:
+    size, lower = matrix.shape[-1], _semidefinite_cholesky(matrix, 0)
 
     def rows_left(node: Node, row: Node, column: Node) -> Node:
         return where(row.eq(column) & ~(node > 0), size - row, 0)
@@ -198,19 +202,22 @@ def _project(matrix: Value, count: int, resolution: float, passes: int) -> tuple
     return _value(columns, batch), _value(rest, batch)
 
 
-def _project_adjoint(*given: Value) -> Value:
-    shape = (*given[1].shape[-2:], given[0].shape[-1])
+def _project_adjoint(*args: Any) -> Value:
+    *given, turns = args
+    (rows, count), width = given[0].shape[-2:], given[1].shape[-1]
+    shape = (rows, width, count, int(turns))
     if any(map(_is_looped, given)):
         return _call_in_loops("project_adjoint", given, [shape[:2]], (shape,))[0]
     arrays, batch = _as_matrices(*given)
-    result = np.empty_like(arrays[1])
+    result = np.empty((*arrays[0].shape[:-1], width), dtype=object)
     for place in np.ndindex(result.shape[:-2]):
         parts = [array[place] for array in arrays]
-        if all(node.equals(0) for part in parts[2:] for node in part.flat):
-            result[place] = parts[3]
+        gradients = parts[3:] if rows > count else parts[2:]
+        if all(node.equals(0) for part in gradients for node in part.flat):
+            result[place] = gradients[0].flat[0]
         else:
-            nodes = _call("project_adjoint", parts, math.prod(shape[:2]), shape)
-            result[place] = np.array(nodes, dtype=object).reshape(shape[:2])
+            nodes = _call("project_adjoint", parts, rows * width, shape)
+            result[place] = np.array(nodes, dtype=object).reshape(rows, width)
     return _value(result, batch)
 
 
@@ -224,4 +231,5 @@ MATRICES: dict[str, Callable[..., Any]] = {
     "linalg_solve_triangular": lambda _, *given: _solve_triangular(*given),
     "project": lambda _, *given: _project(*given),
     "project_adjoint": lambda _, *given: _project_adjoint(*given),
+    "semidefinite_cholesky": lambda _, *given: _semidefinite_cholesky(*given),
 }

@@ -30,7 +30,7 @@ def square_root(cov: Tensor) -> Tensor:
     if cov.dim() == 1:
         return cov.masked_fill(cov == 0, 1).sqrt() * (cov != 0)
     cov = (cov + cov.mT) / 2
-    root = la.cholesky(cov[None, None], unroll=True)[0, 0]
+    root = la.cholesky(cov[None, None])[0, 0]
     scales = cov.diagonal().sqrt()
     tolerance = 4 * len(cov) * torch.finfo(cov.dtype).eps * scales[:, None] * scales
     if cov.is_meta or cov.requires_grad or ((root @ root.T - cov).abs() <= tolerance).all():

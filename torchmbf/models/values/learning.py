@@ -167,7 +167,7 @@ def _root(cov: Tensor) -> Tensor:
     """A square-root factor, by arithmetic that does not look at the values."""
     if cov.dim() == 1:
         return square_root(cov)
-    return la.cholesky(((cov + cov.mT) / 2)[None, None], unroll=True)[0, 0]
+    return la.cholesky(((cov + cov.mT) / 2)[None, None])[0, 0]
 
 
 def check_start(name: str, form: str, value: Tensor) -> None:

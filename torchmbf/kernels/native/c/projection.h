@@ -87,26 +87,40 @@ CALLED void NAME(project)(int rows, int width, int count, const T *matrix, T *re
     }
 }
 
-/* `given` holds the two results of `project` and then their gradients. The projections are undone
- * in it one by one. `result` gets the gradient of the matrix. */
-CALLED void NAME(project_adjoint)(int rows, int width, int count, T *given, T *result, i64 gap) {
+/* `given` holds the two results of `project`, and then the gradients of the coefficients and of the
+ * rows that are left. The projections are undone in it one by one. `result` gets the gradient of
+ * the matrix. Unless the derivative `turns` the unit vectors, no rows may be left. */
+CALLED void NAME(project_adjoint)(int rows, int width, int count, int turns, T *given, T *result,
+                                  i64 gap) {
     i64 next = width * GAP;
     T *rest = given + rows * count * GAP, *pulls = rest + rows * next, zero = {0};
-    NAME(scale)(result, zero + (E)1, pulls + rows * count * GAP, rows * width, gap);
+    for (int i = 0; i < count * width; i++) result[i * GAP] = zero;
+    NAME(scale)(result + count * next, zero + (E)1, pulls + rows * count * GAP,
+                (rows - count) * width, gap);
     for (int k = count - 1; k >= 0; k--) {
         T *unit = rest + k * next, *own = result + k * next, norm = given[(k * count + k) * GAP];
+        /* An earlier row with a null pivot is still there to be projected. */
+        for (int j = 0; j < (turns ? k : count); j++) {
+            T *gradient = result + j * next, pivot = turns ? given[(j * count + j) * GAP] : zero;
+#if SCALAR
+            if (pivot != 0) continue;
+#endif
+            T pull = pulls[(j * count + k) * GAP] - NAME(dot)(gradient, unit, width, gap);
+            NAME(add)(gradient, UNLESS(pivot != zero, pull), unit, width, gap);
+        }
+        if (!turns) continue;
+        T inverse = UNLESS(norm == zero, (E)1 / norm);
         for (int j = k + 1; j < rows; j++) {
             T *row = rest + j * next, *gradient = result + j * next;
             T coefficient = given[(j * count + k) * GAP];
             T pull = pulls[(j * count + k) * GAP] - NAME(dot)(gradient, unit, width, gap);
             NAME(add)(row, coefficient, unit, width, gap);
-            NAME(add)(own, pull, row, width, gap);
-            NAME(add)(own, -coefficient, gradient, width, gap);
+            NAME(add)(own, pull * inverse, row, width, gap);
+            NAME(add)(own, -coefficient * inverse, gradient, width, gap);
             NAME(add)(gradient, pull, unit, width, gap);
         }
-        NAME(add)(own, -NAME(dot)(own, unit, width, gap), unit, width, gap);
-        NAME(scale)(own, UNLESS(norm == zero, (E)1 / norm), own, width, gap);
-        NAME(add)(own, pulls[(k * count + k) * GAP], unit, width, gap);
+        T along = pulls[(k * count + k) * GAP] - NAME(dot)(own, unit, width, gap);
+        NAME(add)(own, along, unit, width, gap);
         NAME(scale)(unit, norm, unit, width, gap);
     }
 }
@@ -125,17 +139,20 @@ CALLED void NAME(solve)(int size, int count, int upper, const T *given, T *resul
     }
 }
 
-/* From a matrix's lower triangle. After a pivot that is not positive, the rest means nothing. */
-CALLED void NAME(cholesky)(int size, const T *matrix, T *result, i64 gap) {
+/* From a matrix's lower triangle. A pivot whose square is at most so many `roundings` of its
+ * variance gets a column of zeros. */
+CALLED void NAME(cholesky)(int size, int roundings, const T *matrix, T *result, i64 gap) {
     i64 next = size * GAP;
     T zero = {0};
+    E resolution = (E)(roundings * (sizeof(E) == 4 ? 0x1p-23 : 0x1p-52));
     for (int k = 0; k < size; k++) {
-        T *own = result + k * next;
-        T pivot = ROOT(matrix[k * next + k * GAP] - NAME(dot)(own, own, k, gap));
-        own[k * GAP] = pivot;
+        T *own = result + k * next, variance = matrix[k * next + k * GAP];
+        T square = variance - NAME(dot)(own, own, k, gap);
+        T inverse = UNLESS(square <= variance * resolution, (E)1 / ROOT(square));
+        own[k * GAP] = square * inverse;
         for (int j = k + 1; j < size; j++) {
             T *row = result + j * next;
-            row[k * GAP] = (matrix[j * next + k * GAP] - NAME(dot)(row, own, k, gap)) / pivot;
+            row[k * GAP] = (matrix[j * next + k * GAP] - NAME(dot)(row, own, k, gap)) * inverse;
             own[j * GAP] = zero;
         }
     }
