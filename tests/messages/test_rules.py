@@ -18,14 +18,14 @@ def test_multiplying_gaussians_adds_their_precisions():
     view = torch.eye(3, dtype=torch.float64)[[2, 0]]
     own, other = first.cov[0, 0].inverse(), view.T @ second.cov[0, 0].inverse()
     cov = (own + other @ view).inverse()
-    product = gaussian.multiply(first, (2, 0), second, ())
+    product = gaussian.multiply(first, (2, 0), second)
     assert_equal(product.cov[0, 0], cov)
     assert_equal(product.mean[0, 0], cov @ (own @ first.mean[0, 0] + other @ second.mean[0, 0]))
 
 
 def test_multiplying_by_a_point_fixes_those_entries():
     point = Gaussian(doubles([[[4.0]]]), torch.zeros(1, 1, 1, 1, dtype=torch.float64))
-    product = gaussian.multiply(random_gaussian(3, 5), (1,), point, ())
+    product = gaussian.multiply(random_gaussian(3, 5), (1,), point)
     assert_equal(product.mean[..., 1], 4.0)
     assert_equal(product.cov[..., 1], 0.0)
 

@@ -12,7 +12,6 @@ from torchmbf.execution.failures import spread
 from torchmbf.filters.rbpf import Bank
 from torchmbf.linalg import Entries
 from torchmbf.messages import particles as rules
-from torchmbf.messages.angles import among, nearest, unwrap_unless_normal, wrap
 from torchmbf.messages.draws import Draws, EvenDraws
 from torchmbf.messages.gaussian import (
     Affine,
@@ -26,8 +25,10 @@ from torchmbf.messages.gaussian import (
 from torchmbf.messages.particles import Particles
 from torchmbf.messages.unscented import angular_spread, unscented
 from torchmbf.models.devices import has_float64
+from torchmbf.models.equations import state_space
 from torchmbf.models.function import Linearizable
 from torchmbf.models.model import Model
+from torchmbf.spaces import EUCLIDEAN, Space
 
 # Each pair is the range over which a reason to use particles goes from none to full.
 _MEASUREMENT_NONLINEARITY = (0.1, 0.5)  # mean squared linearisation error, over the noise
@@ -103,8 +104,13 @@ class Blending(NamedTuple):
     @classmethod
     def of(cls, model: Model, entries: Entries, num_particles: int) -> "Blending":
         """The rules for these entries of a model's state."""
-        sampled, angles = among(model.nonlinear, entries), among(model.state_angles, entries)
-        return cls(len(entries), tuple(sorted(sampled)) or (0,), angles, num_particles)
+        sampled, space = la.among(model.nonlinear, entries), state_space(model).of(entries)
+        return cls(len(entries), tuple(sorted(sampled)) or (0,), space.angles, num_particles)
+
+    @property
+    def space(self) -> Space:
+        """Where the mixture lives."""
+        return Space(self.angles)
 
     @property
     def marginalized(self) -> Entries:
@@ -114,7 +120,7 @@ class Blending(NamedTuple):
     def moments(self, mixture: Bank) -> Gaussian:
         """The overall mean and covariance."""
         weights = mixture.particles.weights
-        means = unwrap_unless_normal(mixture.particles.values, weights[..., None], self.angles)
+        means = self.space.unwrap_unless_normal(mixture.particles.values, weights[..., None])
         return rules.project(Gaussian(means, mixture.root), weights)
 
     def update(
@@ -132,7 +138,7 @@ class Blending(NamedTuple):
         log_weights, weights = predicted.particles.log_weights, predicted.particles.weights
         # Once unwrapped around a common centre, angles can be treated as plain numbers.
         means = predicted.particles.values
-        means = unwrap_unless_normal(means, weights[..., None], self.angles)
+        means = self.space.unwrap_unless_normal(means, weights[..., None])
         mixture = Gaussian(means, predicted.root)
         whole = rules.project(mixture, weights).compact()
         if weights.shape[1] < self.num_particles:
@@ -148,7 +154,7 @@ class Blending(NamedTuple):
         affine = measurement.linearize(whole.mean)
         offsets = points - whole.mean
         linear_part = la.matvec(affine.jacobian, offsets)
-        errors = wrap(exact.value - linear_part - affine.value, measurement.angles)
+        errors = measurement.space.wrap(exact.value - linear_part - affine.value)
         bias, error_root = rules.fit_gaussian(Particles(errors, log_weights))
         by_particles = exact.predict(root)._replace(mean=linear_part + errors - bias)
         if exact.jacobian.shape[1] > 1:
@@ -220,7 +226,7 @@ class Blending(NamedTuple):
             by_marginalized = la.matmul(
                 exact.jacobian, la.take_rows(component_root, self.marginalized)[..., size:]
             )
-        means = nearest(exact.value, chosen.values, transition.angles) + shift
+        means = transition.space.nearest(exact.value, chosen.values) + shift
         moved = Particles(means, chosen.log_weights + log_valid)
         return MixtureMove(moved, by_sampled, by_marginalized, error_root, exact.noise)
 
@@ -272,14 +278,12 @@ def _secants(factor: Linearizable, anchors: Tensor, root: Tensor) -> tuple[Tenso
         exact, log_valid = factor.given_particles(la.arrange(points.flatten(1, 2)))
         values = exact.value.view(points.shape)
         valid = log_valid.view(*points.shape[:-1], 1) == 0
-        return torch.where(
-            valid & valid[:, :, :1], wrap(values - values[:, :, :1], factor.angles), 0
-        )
+        return torch.where(valid & valid[:, :, :1], factor.space.minus(values, values[:, :, :1]), 0)
 
     reach = math.sqrt(max(root.shape[-1], 3))
     components = Gaussian(anchors, root)
-    spread = angular_spread(components, factor.angles, function)
-    shift, response, error_root = unscented(function, components, (), reach, spread=spread)
+    spread = angular_spread(components, factor.space, function)
+    shift, response, error_root = unscented(function, components, EUCLIDEAN, reach, spread=spread)
     mean = response.mean(1, keepdim=True)
     rest = la.block([[error_root, response - mean]])
     weights = anchors.new_full(anchors.shape[:2], 1 / anchors.shape[1])
@@ -295,7 +299,7 @@ def _linearization_error(
     offsets = la.arrange(torch.cat([offsets, -offsets], 1))
     exact, log_valid = factor.given_particles(offsets + belief.mean)
     errors = exact.value - la.matvec(affine.jacobian, offsets) - affine.value
-    return affine, rules.fit_gaussian(Particles(wrap(errors, factor.angles), log_valid))
+    return affine, rules.fit_gaussian(Particles(factor.space.wrap(errors), log_valid))
 
 
 def _ramp(value: Tensor, low: float, high: float) -> Tensor:

@@ -14,11 +14,11 @@ from torchmbf.execution.context import Context
 from torchmbf.execution.history import Report
 from torchmbf.execution.inputs import require_count
 from torchmbf.filters.particle import check_resampler
-from torchmbf.messages.angles import among
 from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import Gaussian, independent
 from torchmbf.messages.resampling import Resampler
 from torchmbf.models.checks.coupling import find_coupling
+from torchmbf.models.equations import state_space
 from torchmbf.models.model import Model
 from torchmbf.models.step import Step
 from torchmbf.networks.recursion import (
@@ -118,8 +118,8 @@ class AdaptiveRules(NodeRules):
         for entries, gaussian in messages.received:
             if isinstance(self.step, CoupledStep):
                 raise ValueError("an AdaptiveNode with several blocks takes no pseudo-measurement")
-            angles = among(recursion.model.state_angles, entries)
-            belief = self.step.multiply(belief, self.places_of(entries), gaussian, angles)
+            space = state_space(recursion.model).of(entries)
+            belief = self.step.multiply(belief, self.places_of(entries), gaussian, space)
         messages.mixture["filtered"] = belief
         messages.filtered = self.step.filtered(belief) if messages.received else messages.measured
 

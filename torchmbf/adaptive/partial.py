@@ -7,12 +7,12 @@ from torch import Tensor
 
 from torchmbf import linalg as la
 from torchmbf.linalg import Entries
-from torchmbf.messages.angles import among
 from torchmbf.messages.gaussian import Affine, Gaussian
 from torchmbf.models.function import NoisyFunction
 from torchmbf.models.measurement import Measurement
 from torchmbf.models.structure import Structure
 from torchmbf.models.transition import Transition
+from torchmbf.spaces import Space
 
 
 class PartialFunction(NamedTuple):
@@ -42,9 +42,9 @@ class PartialFunction(NamedTuple):
         return self._replace(rest=rest.mean, nuisance=la.matmul(by_rest, rest.root))
 
     @property
-    def angles(self) -> Entries:
-        angles = self.factor.angles
-        return among(angles, self.entries) if isinstance(self.factor, Transition) else angles
+    def space(self) -> Space:
+        space = self.factor.space
+        return space.of(self.entries) if isinstance(self.factor, Transition) else space
 
     @property
     def structure(self) -> Structure:

@@ -16,7 +16,6 @@ from torchmbf import linalg as la
 from torchmbf.adaptive.blending import Blending, Linearization
 from torchmbf.filters.rbpf import Bank
 from torchmbf.messages import particles as rules
-from torchmbf.messages.angles import wrap
 from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import Gaussian, Observation
 from torchmbf.messages.particles import Particles
@@ -101,8 +100,8 @@ def judge(monitor: Monitor, found: Comparison, counted: Tensor | None) -> tuple[
 def advance_monitor(monitor: Monitor, belief: Gaussian, transition: Linearizable) -> Monitor:
     """Mix the filter's `belief` into the fallback, and move that to the next step."""
     mean, root = monitor.fallback
-    size, angles = mean.shape[-1], transition.angles
-    offset = wrap(belief.mean - mean, angles)
+    size, space = mean.shape[-1], transition.space
+    offset = space.minus(belief.mean, mean)
     renewal = (
         _RENEWAL * ((monitor.age == _SETTLING) & (monitor.cusum == 0)).to(mean.dtype)[..., None]
     )
@@ -111,7 +110,7 @@ def advance_monitor(monitor: Monitor, belief: Gaussian, transition: Linearizable
     root = la.triangularize(kept * root, taken * belief.root, kept * taken * offset[..., None])
     single = rules.equally_weighted(mean + renewal * offset)
     cloud, root = (
-        Blending(size, tuple(range(size)), angles, 1).move(single, root, transition).mixture()
+        Blending(size, tuple(range(size)), space.angles, 1).move(single, root, transition).mixture()
     )
     # Under unstable dynamics it overflows, and then begins again from the filter's belief.
     finite = (cloud.values.sum(-1) + cloud.log_weights + root.square().sum((-2, -1))).isfinite()
@@ -137,7 +136,7 @@ def _expect(
     offsets = la.matvec(belief.root, draws.normal(_PROBES, belief.root.shape[-1]))
     centre = measurement.mean(belief.mean)
     ahead, behind = (
-        wrap(measurement.mean(la.arrange(belief.mean + side)) - centre, measurement.angles)
+        measurement.space.minus(measurement.mean(la.arrange(belief.mean + side)), centre)
         for side in (offsets, -offsets)
     )
     shift = (ahead + behind).mean(1, keepdim=True) / 2

@@ -7,7 +7,6 @@ from torchmbf.execution.algorithm import Algorithm
 from torchmbf.execution.context import Context
 from torchmbf.execution.history import Report
 from torchmbf.messages import particles as rules
-from torchmbf.messages.angles import unwrap_unless_normal, wrap
 from torchmbf.messages.gaussian import Gaussian, Prediction
 from torchmbf.messages.particles import Particles
 from torchmbf.models.propagation import linearized
@@ -38,7 +37,7 @@ def _joint(
     the mean it holds for a transition that is nonlinear across the components.
     """
     (values, log_weights), component_root, *_ = posterior
-    values = unwrap_unless_normal(values, posterior.means.weights[..., None], blending.angles)
+    values = blending.space.unwrap_unless_normal(values, posterior.means.weights[..., None])
     move = blending.move(Particles(values, log_weights), component_root, transition)
     weights, size = move.means.weights, blending.size
 
@@ -47,7 +46,7 @@ def _joint(
     centre = rules.mean(values, posterior.means.weights)
     affine, offsets = transition.linearize(centre), values - centre
     errors = move.means.values - affine.value - la.matvec(affine.jacobian, offsets)
-    both = la.concat([offsets, wrap(errors, blending.angles)])
+    both = la.concat([offsets, blending.space.wrap(errors)])
     bias, between = rules.fit_gaussian(Particles(both, move.means.log_weights))
     now = between[..., :size, :]
     then = la.matmul(affine.jacobian, now) + between[..., size:, :]

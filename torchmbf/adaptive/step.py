@@ -24,10 +24,10 @@ from torchmbf.execution.reports import describe_cloud
 from torchmbf.filters.rbpf import Bank
 from torchmbf.linalg import Entries
 from torchmbf.messages import particles as rules
-from torchmbf.messages.angles import unwrap_unless_normal, wrap
 from torchmbf.messages.gaussian import Gaussian, Observation, Prediction, condition, evidence
 from torchmbf.messages.particles import Particles
 from torchmbf.messages.resampling import Resampler, resample
+from torchmbf.spaces import EUCLIDEAN, Space
 
 
 class MixtureBelief(NamedTuple):
@@ -123,12 +123,12 @@ class AdaptiveStep(NamedTuple):
         return Measured(posterior, report, linearized, nonlinearity, predicted.monitor, context)
 
     def multiply(
-        self, measured: Measured, entries: Entries, other: Gaussian, angles: Entries
+        self, measured: Measured, entries: Entries, other: Gaussian, space: Space
     ) -> Measured:
         """The product of the mixture and a Gaussian over some of its entries."""
         (values, log_weights), component_root, *rest = measured.posterior
         mixture = Gaussian(values, component_root)
-        own, observation = mixture.marginal(entries), Observation(other.mean, angles=angles)
+        own, observation = mixture.marginal(entries), Observation(other.mean, space=space)
         (values, root), fit = condition(mixture, Prediction(*own, other.root), observation)
         # The distance alone, since the covariance is shared and may be singular.
         means = rules.weigh(Particles(values, log_weights), -fit.distance / 2)[0]
@@ -137,18 +137,18 @@ class AdaptiveStep(NamedTuple):
     def describe(self, measured: Measured, keep: tuple[str, ...]) -> Report:
         """The results that describe the belief."""
         (values, _), component_root, *_ = posterior = measured.posterior
-        weights, angles = posterior.means.weights, self.blending.angles
-        means = unwrap_unless_normal(values, weights[..., None], angles)
-        report = describe_cloud(means, weights, (), keep, component_root)
+        weights, space = posterior.means.weights, self.blending.space
+        means = space.unwrap_unless_normal(values, weights[..., None])
+        report = describe_cloud(means, weights, EUCLIDEAN, keep, component_root)
         if "particles" in report:
-            report["particles"] = wrap(means, angles)
-        return report | {"mean": wrap(report["mean"], angles)}
+            report["particles"] = space.wrap(means)
+        return report | {"mean": space.wrap(report["mean"])}
 
     def advance(self, measured: Measured, context: Context) -> tuple[MixtureBelief, Report]:
         """Resample and move. The report says how the step was taken."""
         means, component_root, _, share = measured.posterior
         draws, monitor = context.draws, measured.monitor
-        chosen = resample(self.resampler, means, means.weights, draws, self.blending.angles)
+        chosen = resample(self.resampler, means, means.weights, draws, self.blending.space)
         predicted = self.blending.move(
             chosen.particles, component_root, context.transition
         ).mixture()

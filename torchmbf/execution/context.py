@@ -75,7 +75,7 @@ def make_context(
         value, seen = la.arrange(measurement.from_entries(value)), measurement.seen
     if seen is not None:
         value = torch.where(seen != 0, value, 0)
-    observation = Observation(value, seen, measurement.angles)
+    observation = Observation(value, seen, measurement.space)
     transition = Transition(model, step, structure)
     return Context(transition, measurement, observation, Draws(keys, value.dtype), keep)
 

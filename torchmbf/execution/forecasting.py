@@ -51,7 +51,7 @@ def _step(
     ahead = with_fresh_draws(context._replace(measurement=wanted))
     expected = algorithm.measurement_moments(ungated(carried), ahead)
     following, report = algorithm._update_by(algorithm.recurse, carried, context)
-    moments = describe_moments("expected", expected, wanted.angles)
+    moments = describe_moments("expected", expected, wanted.space)
     return following, report | in_entries(moments, wanted)
 
 

@@ -10,11 +10,10 @@ from torch import Tensor
 from torchmbf.execution.context import Context
 from torchmbf.execution.history import Report
 from torchmbf.execution.results import Result
-from torchmbf.linalg import Entries
 from torchmbf.messages import particles as rules
-from torchmbf.messages.angles import wrap
 from torchmbf.messages.gaussian import Evidence, Gaussian, Observation
 from torchmbf.models.measurement import Measurement
+from torchmbf.spaces import Space
 
 # The choice of `keep` that some results need.
 _IF_KEPT = {"cov": "cov", "nis": "nis", "particles": "particles", "weights": "particles"}
@@ -100,31 +99,31 @@ def describe_evidence(evidence: Evidence, keep: tuple[str, ...]) -> Report:
 def describe_cloud(
     values: Tensor,
     weights: Tensor,
-    angles: Entries,
+    space: Space,
     keep: tuple[str, ...],
     root: Tensor | None = None,
 ) -> Report:
     """Weighted particles as a report. With a `root`, each is the mean of a Gaussian."""
     report = {"ess": rules.effective_size(weights)}
     if "particles" in keep:
-        report |= {"particles": wrap(values, angles), "weights": weights}
+        report |= {"particles": space.wrap(values), "weights": weights}
     if "cov" not in keep:
-        return report | {"mean": wrap(rules.mean(values, weights, angles)[:, 0], angles)}
-    mean, cov = rules.moments(values, weights, angles)
+        return report | {"mean": space.wrap(rules.mean(values, weights, space)[:, 0])}
+    mean, cov = rules.moments(values, weights, space)
     if root is not None:
         cov = cov + rules.mean_cov(root, weights)
-    return report | {"mean": wrap(mean[:, 0], angles), "cov": cov[:, 0]}
+    return report | {"mean": space.wrap(mean[:, 0]), "cov": cov[:, 0]}
 
 
-def describe_paths(points: Tensor, angles: Entries) -> Report:
+def describe_paths(points: Tensor, space: Space) -> Report:
     """Points `[B, N, D]` of equal weight as a report."""
     weights = points.new_full(points.shape[:2], 1 / points.shape[1])
-    return {"particles": wrap(points, angles), "weights": weights}
+    return {"particles": space.wrap(points), "weights": weights}
 
 
-def describe_moments(name: str, gaussian: Gaussian, angles: Entries) -> Report:
+def describe_moments(name: str, gaussian: Gaussian, space: Space) -> Report:
     """A run's Gaussian as the results `<name>_mean` and `<name>_cov`."""
-    return {f"{name}_mean": wrap(gaussian.mean, angles)[:, 0], f"{name}_cov": gaussian.cov[:, 0]}
+    return {f"{name}_mean": space.wrap(gaussian.mean)[:, 0], f"{name}_cov": gaussian.cov[:, 0]}
 
 
 def describe_innovation(expected: Gaussian, observation: Observation) -> Report:

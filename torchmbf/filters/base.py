@@ -29,13 +29,13 @@ from torchmbf.execution.screening import check_outliers, screen, ungated
 from torchmbf.execution.settings import is_traced, own_settings
 from torchmbf.exporting.call import export
 from torchmbf.linalg import Entries
-from torchmbf.messages.angles import wrap
 from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import Gaussian
 from torchmbf.messages.outliers import OutlierRule
 from torchmbf.messages.particles import Particles, fit_gaussian
 from torchmbf.models.checks.contract import check_contract
 from torchmbf.models.checks.linearity import probe
+from torchmbf.models.equations import state_space
 from torchmbf.models.model import Model
 from torchmbf.models.step import Step
 from torchmbf.models.structure import Structure
@@ -127,7 +127,7 @@ class Filter(nn.Module):
     def state_moments(self, predicted: Any, context: Context) -> Gaussian:
         """The mean and covariance of a prediction. It is given for `Gaussian` and `Particles`."""
         if isinstance(predicted, Particles):
-            return fit_gaussian(predicted, self.model.state_angles)
+            return fit_gaussian(predicted, state_space(self.model))
         if not isinstance(predicted, Gaussian):
             raise TypeError(
                 f"outliers, predicted moments, innovations and forecasts need a belief that is a "
@@ -451,7 +451,7 @@ class Filter(nn.Module):
 
     def _update_by(self, rule: Rule, carried: Any, context: Context) -> tuple[Any, Report]:
         """`measure` or `recurse` behind the outlier rule, with the results that are derived."""
-        predicted, keep, angles = ungated(carried), context.keep, self.model.state_angles
+        predicted, keep, space = ungated(carried), context.keep, state_space(self.model)
         if self.outliers is not None or "innovation" in keep:
             expected = self.measurement_moments(predicted, with_fresh_draws(context))
         screened = self.outliers and screen(self.outliers, carried, expected, context)
@@ -462,10 +462,10 @@ class Filter(nn.Module):
         report = reports.checked_report(method, report, context)
         if screened:
             belief, report = screened.conclude(belief, report)
-        report["mean"] = wrap(report["mean"], angles)
+        report["mean"] = space.wrap(report["mean"])
         if "predicted" in keep:
             moments = self.state_moments(predicted, context)
-            report |= reports.describe_moments("predicted", moments, angles)
+            report |= reports.describe_moments("predicted", moments, space)
         if "innovation" in keep:
             report |= reports.describe_innovation(expected, context.observation)
         return belief, reports.in_entries(report, context.measurement)

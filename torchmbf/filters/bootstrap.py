@@ -7,6 +7,7 @@ from torchmbf.filters.particle import ParticleFilter, describe_nis
 from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import Gaussian, sample
 from torchmbf.messages.particles import Particles, Weighed, equally_weighted, weigh
+from torchmbf.models.equations import state_space
 
 
 class BootstrapPF(ParticleFilter):
@@ -28,7 +29,7 @@ class BootstrapPF(ParticleFilter):
     def measure(self, predicted: Particles, context: Context) -> tuple[Weighed, Report]:
         fit = context.measurement.fit(predicted.values, context.observation)
         filtered, weights, log_likelihood = weigh(predicted, fit.log_likelihood)
-        report = describe_cloud(filtered.values, weights, self.model.state_angles, context.keep)
+        report = describe_cloud(filtered.values, weights, state_space(self.model), context.keep)
         report |= describe_nis(fit, predicted.log_weights, context)
         return Weighed(*filtered, weights), report | {"log_likelihood": log_likelihood}
 

@@ -13,10 +13,10 @@ from torchmbf.execution.inputs import require_count
 from torchmbf.execution.reports import describe
 from torchmbf.filters.base import Filter
 from torchmbf.messages import ensemble
-from torchmbf.messages.angles import wrap
 from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import Evidence, Gaussian
 from torchmbf.messages.outliers import OutlierRule
+from torchmbf.models.equations import state_space
 from torchmbf.models.model import Model
 from torchmbf.models.values.locations import nearby_readings
 from torchmbf.smoothers.base import Smoother
@@ -109,7 +109,7 @@ class EnKF(Filter):
         report["std"] = torch.linalg.vector_norm(filtered.root[:, 0], dim=-1)
         if "particles" in context.keep:
             members = ensemble.to_members(filtered)
-            report["particles"] = wrap(members, self.model.state_angles)
+            report["particles"] = state_space(self.model).wrap(members)
             report["weights"] = torch.full_like(members[..., 0], 1 / self.num_members)
         report |= {"log_likelihood": fit.log_density[:, 0], "nis": fit.distance[:, 0]}
         inflated = filtered.root * (1 + (self.inflation - 1) * updated[..., None])
@@ -155,7 +155,7 @@ class EnKF(Filter):
 
     def _observed(self, predicted: Gaussian, context: Context) -> Gaussian:
         values = context.measurement.mean(ensemble.to_members(predicted))
-        return ensemble.from_members(values, context.measurement.angles)
+        return ensemble.from_members(values, context.measurement.space)
 
     def measurement_moments(self, predicted: Gaussian, context: Context) -> Gaussian:
         mean, response = self._observed(predicted, context)
@@ -164,4 +164,4 @@ class EnKF(Filter):
     def _perturbed(self, means: Tensor, root: Tensor, draws: Draws) -> Gaussian:
         """The ensemble of these means, each with a draw of noise added."""
         noise = la.root_times(root, draws.normal(root.shape[-1], self.num_members).mT)
-        return ensemble.from_members(means + noise, self.model.state_angles)
+        return ensemble.from_members(means + noise, state_space(self.model))

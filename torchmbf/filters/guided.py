@@ -17,6 +17,7 @@ from torchmbf.messages.gaussian import Affine, Gaussian, condition, evidence, sa
 from torchmbf.messages.outliers import OutlierRule
 from torchmbf.messages.particles import Particles, Weighed, equally_weighted, project, weigh
 from torchmbf.messages.resampling import Resampler
+from torchmbf.models.equations import state_space
 from torchmbf.models.measurement import Measurement
 from torchmbf.models.model import Model
 
@@ -68,7 +69,7 @@ class GuidedPF(ParticleFilter):
         values, log_ratio = self._propose(predicted[0], context)
         drawn, log_factors = Particles(values, predicted[1]), context.log_likelihood(values)
         filtered, weights, log_likelihood = weigh(drawn, log_factors - log_ratio)
-        report = describe_cloud(values, weights, self.model.state_angles, context.keep)
+        report = describe_cloud(values, weights, state_space(self.model), context.keep)
         if "nis" in context.keep:
             expected = self.measurement_moments(predicted, with_fresh_draws(context))
             report["nis"] = evidence(expected, context.observation).distance[:, 0]
@@ -100,7 +101,7 @@ class GuidedPF(ParticleFilter):
         return values, log_ratio
 
     def state_moments(self, predicted: Moves, context: Context) -> Gaussian:
-        return project(predicted[0], predicted[1].softmax(-1), self.model.state_angles)
+        return project(predicted[0], predicted[1].softmax(-1), state_space(self.model))
 
     def measurement_moments(self, predicted: Moves, context: Context) -> Gaussian:
         values = sample(predicted[0], self.num_particles, context.draws)

@@ -21,6 +21,7 @@ from torchmbf.messages.gaussian import Gaussian, evidence
 from torchmbf.messages.mixtures import collapse, log_probabilities
 from torchmbf.messages.outliers import OutlierRule
 from torchmbf.messages.particles import Particles, weigh
+from torchmbf.models.equations import state_space
 from torchmbf.models.model import Model
 from torchmbf.smoothers.base import Forward, Smoother
 from torchmbf.smoothers.switching import SwitchingSmoother
@@ -168,7 +169,7 @@ class IMM(Filter):
         # Each mode moves on from a mixture, weighted by where it is likely to have come from.
         joint = self._log_joint(filtered, context)
         mixed = [
-            collapse(filtered.beliefs, origin, self.model.state_angles).compact()
+            collapse(filtered.beliefs, origin, state_space(self.model)).compact()
             for origin in joint.log_softmax(-1).unbind(1)
         ]
         pairs = zip(self._modes, mixed, strict=True)
@@ -194,12 +195,12 @@ class IMM(Filter):
         return (log_probabilities(getattr(self, f"_{name}")) + self.shifts[name]).log_softmax(-1)
 
     def state_moments(self, predicted: Modes, context: Context) -> Gaussian:
-        return collapse(*predicted, self.model.state_angles)
+        return collapse(*predicted, state_space(self.model))
 
     def measurement_moments(self, predicted: Modes, context: Context) -> Gaussian:
         pairs, log_weights = zip(self._modes, predicted.beliefs, strict=True), predicted[1]
         signals, noises = zip(*(mode.expect(x, context) for mode, x in pairs), strict=True)
-        mean, signal = collapse(signals, log_weights, context.measurement.angles).compact()
+        mean, signal = collapse(signals, log_weights, context.measurement.space).compact()
         noise = noises[0].root
         if any(mode.filter.model is not self.model for mode in self._modes):
             mixed = la.triangularize(collapse(noises, log_weights).root)

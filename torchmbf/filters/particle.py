@@ -11,6 +11,7 @@ from torchmbf.messages.gaussian import evidence
 from torchmbf.messages.outliers import OutlierRule
 from torchmbf.messages.particles import Particles, Weighed
 from torchmbf.messages.resampling import Resampled, Resampler, resample
+from torchmbf.models.equations import state_space
 from torchmbf.models.measurement import Fit
 from torchmbf.models.model import Model
 from torchmbf.smoothers.backward_simulation import BackwardSimulation
@@ -40,8 +41,8 @@ class ParticleFilter(Filter):
         return BackwardSimulation(self)
 
     def _resample(self, filtered: Weighed, context: Context) -> Resampled:
-        cloud, angles = Particles(filtered.values, filtered.log_weights), self.model.state_angles
-        return resample(self.resampler, cloud, filtered.weights, context.draws, angles)
+        cloud, space = Particles(filtered.values, filtered.log_weights), state_space(self.model)
+        return resample(self.resampler, cloud, filtered.weights, context.draws, space)
 
 
 def check_resampler(resampler: Resampler | None) -> Resampler:
@@ -56,5 +57,5 @@ def describe_nis(fit: Fit, log_weights: Tensor, context: Context) -> Report:
     if "nis" not in context.keep or fit.expected is None:
         return {}
     observation, weights = context.observation, (log_weights + fit.log_valid).softmax(-1)
-    overall = rules.project(fit.expected.marginal(), weights, observation.angles)
+    overall = rules.project(fit.expected.marginal(), weights, observation.space)
     return {"nis": evidence(overall, observation).distance[:, 0]}

@@ -16,6 +16,7 @@ from torchmbf.messages.gaussian import Gaussian, Prediction, condition, decouple
 from torchmbf.messages.outliers import OutlierRule
 from torchmbf.messages.particles import Particles, Weighed, equally_weighted, project, weigh
 from torchmbf.messages.resampling import Resampler
+from torchmbf.models.equations import state_space
 from torchmbf.models.function import NoisyFunction
 from torchmbf.models.measurement import Fit
 from torchmbf.models.model import Model
@@ -87,13 +88,13 @@ class RBPF(ParticleFilter):
         return Bank(equally_weighted(values), root)
 
     def measure(self, predicted: Bank, context: Context) -> tuple[FilteredBank, Report]:
-        linear, angles = self.model.linear, self.model.state_angles
+        linear, space = self.model.linear, state_space(self.model)
         (values, root), fit = self._update_linear(predicted, context)
         updated = Particles(values, predicted.particles.log_weights)
         filtered, weights, log_likelihood = weigh(updated, fit.log_likelihood)
 
         linear_root = la.embed_rows(root, linear, self.model.state_size) if linear else None
-        report = describe_cloud(values, weights, angles, context.keep, linear_root)
+        report = describe_cloud(values, weights, space, context.keep, linear_root)
         report |= describe_nis(fit, predicted.particles.log_weights, context)
         return (Weighed(*filtered, weights), root), report | {"log_likelihood": log_likelihood}
 
@@ -127,7 +128,7 @@ class RBPF(ParticleFilter):
         if not model.linear:
             return super().state_moments(cloud, context)
         root = la.embed_rows(predicted.root, model.linear, model.state_size)
-        return project(Gaussian(cloud.values, root), cloud.weights, model.state_angles)
+        return project(Gaussian(cloud.values, root), cloud.weights, state_space(model))
 
     def measurement_moments(self, predicted: Bank, context: Context) -> Gaussian:
         cloud, root = predicted

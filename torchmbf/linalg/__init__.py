@@ -38,6 +38,7 @@ from torchmbf.linalg.products import (
 )
 from torchmbf.linalg.selecting import (
     Entries,
+    among,
     cross,
     embed_rows,
     first_valid,
@@ -57,6 +58,7 @@ __all__ = [
     "UNROLL_LIMIT",
     "Entries",
     "affine",
+    "among",
     "arrange",
     "block",
     "cholesky",

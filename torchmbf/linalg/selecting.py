@@ -16,6 +16,11 @@ def others(entries: Entries, size: int) -> Entries:
     return tuple([entry for entry in range(size) if entry not in entries])
 
 
+def among(chosen: Entries, entries: Entries) -> Entries:
+    """The positions within `entries` of those that are `chosen`."""
+    return tuple([position for position, entry in enumerate(entries) if entry in chosen])
+
+
 def take(vector: Tensor, entries: Entries) -> Tensor:
     """The chosen entries of vectors `[..., D]`."""
     return concat(_slices(vector, entries, -1))

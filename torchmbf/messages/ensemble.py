@@ -11,16 +11,15 @@ import torch
 from torch import Tensor
 
 from torchmbf import linalg as la
-from torchmbf.linalg import Entries
-from torchmbf.messages.angles import unwrap
 from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import Evidence, Gaussian
+from torchmbf.spaces import Space
 
 
-def from_members(members: Tensor, angles: Entries) -> Gaussian:
+def from_members(members: Tensor, space: Space) -> Gaussian:
     """The sample mean and covariance of `[B, N, D]`, from which `to_members` gets them back."""
     count = members.shape[1]
-    members = unwrap(members, members.new_ones(()), angles)
+    members = space.unwrap(members, members.new_ones(()))
     mean = members.mean(1, keepdim=True)
     root = (members - mean).mT @ _contrasts(count, members).mT / math.sqrt(count - 1)
     return Gaussian(mean, root[:, None])

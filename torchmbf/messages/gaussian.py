@@ -14,8 +14,8 @@ from torch import Tensor
 
 from torchmbf import linalg as la
 from torchmbf.linalg import Entries
-from torchmbf.messages.angles import wrap
 from torchmbf.messages.draws import Draws
+from torchmbf.spaces import EUCLIDEAN, Space
 
 
 class Gaussian(NamedTuple):
@@ -98,11 +98,11 @@ class Observation(NamedTuple):
 
     value: Tensor
     seen: Tensor | None = None
-    angles: Entries = ()
+    space: Space = EUCLIDEAN
 
     def innovation(self, expected: Tensor) -> Tensor:
         """The innovation: the measurement less its expected value."""
-        return wrap(self.value - expected, self.angles)
+        return self.space.minus(self.value, expected)
 
     def mask(self, root: Tensor) -> Tensor:
         """Zero the rows of the missing entries, so that a factorisation skips them."""
@@ -145,10 +145,12 @@ def condition(
     return posterior, _score(lower, whitened, observation)
 
 
-def multiply(prior: Gaussian, entries: Entries, other: Gaussian, angles: Entries) -> Gaussian:
+def multiply(
+    prior: Gaussian, entries: Entries, other: Gaussian, space: Space = EUCLIDEAN
+) -> Gaussian:
     """The product of `prior` and a Gaussian over some of its entries. Either may be singular."""
     own = prior.marginal(entries)
-    observation = Observation(other.mean, angles=angles)
+    observation = Observation(other.mean, space=space)
     return condition(prior, Prediction(own.mean, own.root, other.root), observation)[0]
 
 

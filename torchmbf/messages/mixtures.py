@@ -6,9 +6,8 @@ import torch
 from torch import Tensor
 
 from torchmbf import linalg as la
-from torchmbf.linalg import Entries
-from torchmbf.messages.angles import unwrap
 from torchmbf.messages.gaussian import Gaussian
+from torchmbf.spaces import EUCLIDEAN, Space
 
 # The logarithm of a probability of zero. It is finite, so that sums and gradients stay so.
 _IMPOSSIBLE = -1e30
@@ -20,14 +19,14 @@ def log_probabilities(probabilities: Tensor) -> Tensor:
     return probabilities.masked_fill(zero, 1).log().masked_fill(zero, _IMPOSSIBLE)
 
 
-def collapse(parts: Sequence[Gaussian], log_weights: Tensor, angles: Entries = ()) -> Gaussian:
+def collapse(parts: Sequence[Gaussian], log_weights: Tensor, space: Space = EUCLIDEAN) -> Gaussian:
     """The Gaussian with the moments of a mixture, whose normalised `log_weights` are `[B, M]`.
 
     Unlike `particles.project` it forms no covariance, so its root is as wide as all the parts'.
     """
     scales = (log_weights / 2).exp()[..., None]
     weights = scales.square()
-    means = unwrap(torch.cat([part.mean for part in parts], 1), weights, angles)
+    means = space.unwrap(torch.cat([part.mean for part in parts], 1), weights)
     centre = (weights * means).sum(1, keepdim=True)
     # The weights sum to 1 only up to rounding, which would give equal means a spread.
     centre = centre + (weights * (means - centre)).sum(1, keepdim=True)

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torchmbf import linalg as la
 from torchmbf.linalg import Entries
-from torchmbf.messages.angles import unwrap
 from torchmbf.messages.gaussian import Gaussian
+from torchmbf.spaces import EUCLIDEAN, Space, as_space
 
 
 class Particles(NamedTuple):
@@ -62,14 +62,14 @@ def effective_size(weights: Tensor) -> Tensor:
     return weights.detach().square().sum(-1).reciprocal()
 
 
-def mean(values: Tensor, weights: Tensor, angles: Entries = ()) -> Tensor:
+def mean(values: Tensor, weights: Tensor, space: Space = EUCLIDEAN) -> Tensor:
     """The weighted mean, `[B, 1, D]`."""
-    return la.particle_sum(unwrap(values, weights[..., None], angles), weights)
+    return la.particle_sum(space.unwrap(values, weights[..., None]), weights)
 
 
-def moments(values: Tensor, weights: Tensor, angles: Entries = ()) -> tuple[Tensor, Tensor]:
+def moments(values: Tensor, weights: Tensor, angles: Entries | Space = ()) -> tuple[Tensor, Tensor]:
     """The weighted mean `[B, 1, D]` and covariance `[B, 1, D, D]`, centred before squaring."""
-    values = unwrap(values, weights[..., None], angles)
+    values = as_space(angles).unwrap(values, weights[..., None])
     centre = mean(values, weights)
     return centre, la.outer_sum(values - centre, weights)
 
@@ -84,13 +84,13 @@ def pool(root: Tensor, weights: Tensor) -> Tensor:
     return root if root.shape[1] == 1 else la.cholesky(mean_cov(root, weights))
 
 
-def project(mixture: Gaussian, weights: Tensor, angles: Entries = ()) -> Gaussian:
+def project(mixture: Gaussian, weights: Tensor, space: Space = EUCLIDEAN) -> Gaussian:
     """The single Gaussian with the mean and covariance of a weighted mixture."""
-    centre, cov = moments(mixture.mean, weights, angles)
+    centre, cov = moments(mixture.mean, weights, space)
     return Gaussian(centre, la.block([[la.cholesky(cov), pool(mixture.root, weights)]]))
 
 
-def fit_gaussian(particles: Particles, angles: Entries = ()) -> Gaussian:
+def fit_gaussian(particles: Particles, space: Space = EUCLIDEAN) -> Gaussian:
     """The single Gaussian with the particles' mean and covariance."""
-    centre, cov = moments(particles.values, particles.weights, angles)
+    centre, cov = moments(particles.values, particles.weights, space)
     return Gaussian(centre, la.cholesky(cov))

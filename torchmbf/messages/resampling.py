@@ -10,11 +10,11 @@ from torch import Tensor
 from torchmbf import kernels
 from torchmbf import linalg as la
 from torchmbf.linalg import Entries
-from torchmbf.messages.angles import unwrap
 from torchmbf.messages.draws import Draws
 from torchmbf.messages.particles import Particles, effective_size
 from torchmbf.messages.schemes import SCHEMES
 from torchmbf.messages.transport import transport_plan
+from torchmbf.spaces import Space, as_space
 
 _GRADIENTS = ("stop", "soft", "transport", "none")
 
@@ -75,7 +75,7 @@ def resample(
     particles: Particles,
     weights: Tensor,
     draws: Draws,
-    angles: Entries = (),
+    angles: Entries | Space = (),
 ) -> Resampled:
     """Resample normalised particles. `weights` are theirs, which the caller already has."""
     count = weights.shape[-1]
@@ -85,7 +85,8 @@ def resample(
     log_weights = torch.full_like(weights, -math.log(count))
 
     if resampler.gradient == "transport":
-        cloud = particles._replace(values=unwrap(particles.values, weights[..., None], angles))
+        unwrapped = as_space(angles).unwrap(particles.values, weights[..., None])
+        cloud = particles._replace(values=unwrapped)
         origin = transport_plan(cloud, resampler.regularization, resampler.iterations)
         if wanted is not None:
             origin = torch.where(wanted[..., None], origin, la.identity(count, origin)[0])

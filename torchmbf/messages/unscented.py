@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchmbf import linalg as la
 from torchmbf.linalg import Entries
-from torchmbf.messages.angles import wrap
 from torchmbf.messages.gaussian import Gaussian, Prediction
+from torchmbf.spaces import Space
 
 # No sigma point turns an angle further than this, so none passes round to the other side. For an
 # angle that is wholly unknown, the centre and a pair then lie evenly round the circle.
@@ -21,14 +21,14 @@ _TRIAL_STEP = 2.0**-10
 def unscented(
     function: Callable[[Tensor], Tensor],
     belief: Gaussian,
-    angles: Entries,
+    space: Space,
     reach: float,
     excess: float = 0.0,
     spread: Tensor | None = None,
 ) -> Prediction:
     """Pass Gaussians through a function of points `[B, N, 2K + 1, D]`, the centre point first.
 
-    The result's `noise` is the linearisation error. `angles` are the outputs that are angles.
+    The result's `noise` is the linearisation error. `space` is that of the outputs.
 
     The sigma points lie `reach` times each column of the root from the mean, so
     `reach² = α²(n + κ)` in the usual symbols, and `excess = β − α²`. Taking differences from the
@@ -46,7 +46,7 @@ def unscented(
     offsets = torch.cat([torch.zeros_like(columns[:, :, :1]), columns, -columns], 2)
     values = function(belief.mean[:, :, None] + offsets)
     centre = values[:, :, :1]
-    ahead, behind = wrap(values[:, :, 1:] - centre, angles).chunk(2, 2)
+    ahead, behind = space.minus(values[:, :, 1:], centre).chunk(2, 2)
     slope, curvature = (ahead - behind) / (2 * reach), (ahead + behind) / (2 * reach)
     shifts = curvature
     if spread is not None:
@@ -59,13 +59,13 @@ def unscented(
 
 
 def angular_spread(
-    belief: Gaussian, angles: Entries, transition: Callable[[Tensor], Tensor] | None = None
+    belief: Gaussian, space: Space, transition: Callable[[Tensor], Tensor] | None = None
 ) -> Tensor | None:
-    """How far each column of the root turns any of the state's `angles`, `[B, N, K, 1]`.
+    """How far each column of the root turns any of the state's angles, `[B, N, K, 1]`.
 
     With a `transition`, the next state's angles count too: an uncertain rate turns them as well.
     """
-    if not angles:
+    if not (angles := space.angles):
         return None
     columns = belief.root.mT
     spread = _largest(columns, angles)
@@ -73,7 +73,7 @@ def angular_spread(
         return spread
     offsets = torch.cat([torch.zeros_like(columns[:, :, :1]), columns * _TRIAL_STEP], 2)
     values = transition(belief.mean[:, :, None] + offsets)
-    turns = wrap(values[:, :, 1:] - values[:, :, :1], angles)
+    turns = space.minus(values[:, :, 1:], values[:, :, :1])
     return spread.maximum(_largest(turns, angles) / _TRIAL_STEP)
 
 

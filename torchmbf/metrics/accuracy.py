@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torchmbf.execution.results import Result
-from torchmbf.messages.angles import wrap
 from torchmbf.metrics.precision import in_float64
 from torchmbf.models.arrays import unmasked
+from torchmbf.models.equations import state_space
 from torchmbf.models.model import Model
 from torchmbf.models.step import convert, refuse, require_shape
 from torchmbf.models.values.arguments import checked_entries
@@ -40,7 +40,7 @@ def errors(
     require_shape("states", truth, {"runs": runs, "steps": steps, "state": size})
     counted = counted_steps(result, lengths)[..., None].to(mean.device)
     refuse(truth.isinf() & counted, "states", "is infinite; write NaN where the truth is unknown")
-    error = wrap(mean - truth, model.state_angles).to(result.mean.dtype)
+    error = state_space(model).minus(mean, truth).to(result.mean.dtype)
     return error.masked_fill(~counted, torch.nan).to(result.mean.device)
 
 

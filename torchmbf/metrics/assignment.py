@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from torchmbf.execution.results import Result
-from torchmbf.messages.angles import among, wrap
 from torchmbf.metrics.accuracy import average, errors
 from torchmbf.metrics.precision import in_float64
+from torchmbf.models.equations import state_space
 from torchmbf.models.model import Model
 
 
@@ -46,8 +46,8 @@ def assigned_distances(model: Model, mean: Tensor, error: Tensor) -> Tensor:
     estimate, own = (in_float64(part[..., entries]) for part in (mean, error))
     known = ~own.isnan().flatten(2).any(-1)
     estimate, truth = estimate[known], (estimate - own)[known]
-    angles = among(model.state_angles, model.positions[0])
-    rows = [wrap(one[:, None] - truth, angles).norm(dim=-1) for one in estimate.unbind(1)]
+    space = state_space(model).of(model.positions[0])
+    rows = [space.minus(one[:, None], truth).norm(dim=-1) for one in estimate.unbind(1)]
     costs = torch.stack(rows, 1).cpu()
     distances, nearest = costs.min(-1)
     contested = (nearest.sort().values.diff() == 0).any(-1)

@@ -12,6 +12,7 @@ from torchmbf.models.calling import call
 from torchmbf.models.derivatives import jacobian
 from torchmbf.models.step import CallError, Step
 from torchmbf.models.values.parameters import Parameters, batched_root
+from torchmbf.spaces import Space
 
 
 class Equations(Parameters):
@@ -121,3 +122,13 @@ def scaled(model: Equations, method: str, root: Tensor, step: Step) -> Tensor:
         )
     scale = scale.to(root.dtype).reshape(-1, 1, scale.shape[-1] if scale.dim() else 1)
     return root * (scale if root.dim() == 3 else scale[..., None])
+
+
+def state_space(model: Equations) -> Space:
+    """Where the model's state lives."""
+    return Space(model.state_angles)
+
+
+def observation_space(model: Equations) -> Space:
+    """Where its measurement lives."""
+    return Space(model.observation_angles)

@@ -14,6 +14,7 @@ from torchmbf.messages.gaussian import Affine
 from torchmbf.models.model import Model
 from torchmbf.models.step import Step
 from torchmbf.models.structure import Structure
+from torchmbf.spaces import Space
 
 # From points to the value, the noise's root and any Jacobian there.
 Evaluate = Callable[[Tensor], list[Tensor]]
@@ -23,7 +24,7 @@ class Linearizable(Protocol):
     """A `NoisyFunction`, or a view of one that takes only some entries of the state."""
 
     @property
-    def angles(self) -> Entries: ...
+    def space(self) -> Space: ...
 
     @property
     def structure(self) -> Structure: ...
@@ -56,8 +57,8 @@ class NoisyFunction:
     scale: Tensor | None = None
 
     @property
-    def angles(self) -> Entries:
-        """The outputs that are angles."""
+    def space(self) -> Space:
+        """Where its outputs live."""
         raise NotImplementedError
 
     def mean(self, x: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from torchmbf.linalg import Entries
 from torchmbf.messages.gaussian import Affine, Gaussian, Observation, Prediction, evidence
 from torchmbf.messages.particles import Particles, project
 from torchmbf.models.calling import call
+from torchmbf.models.equations import observation_space
 from torchmbf.models.function import (
     Evaluate,
     NoisyFunction,
@@ -24,6 +25,7 @@ from torchmbf.models.model import Model
 from torchmbf.models.noise import observation_diagonal, observation_root
 from torchmbf.models.step import Step, batched, require_output
 from torchmbf.models.structure import Structure
+from torchmbf.spaces import Space
 
 
 class Fit(NamedTuple):
@@ -46,8 +48,8 @@ class Measurement(NoisyFunction):
     is_gaussian: ClassVar[bool] = True
 
     @property
-    def angles(self) -> Entries:
-        return self.model.observation_angles
+    def space(self) -> Space:
+        return observation_space(self.model)
 
     def mean(self, x: Tensor) -> Tensor:
         value = self._outputs(self._value(x))
@@ -117,7 +119,7 @@ class Measurement(NoisyFunction):
         affine, log_valid = self.given_particles(cloud.values, free)
         values, response, noise = affine.predict(root)
         weights = (cloud.log_weights + log_valid).softmax(-1)
-        mean, signal = project(Gaussian(values, response), weights, self.angles)
+        mean, signal = project(Gaussian(values, response), weights, self.space)
         return Gaussian(mean, la.block([[signal, noise]]))
 
     def from_entries(self, values: Tensor) -> Tensor:
@@ -215,7 +217,7 @@ class LikelihoodMeasurement(Measurement):
             ) from None
         valid, log_valid = find_finite([mean])
         each = Gaussian(la.zero_invalid(mean, valid), la.zero_invalid(root, valid))
-        return project(each, (cloud.log_weights + log_valid).softmax(-1), self.angles)
+        return project(each, (cloud.log_weights + log_valid).softmax(-1), self.space)
 
 
 def measurement_at(

@@ -13,6 +13,7 @@ from torchmbf.models.constants import constant
 from torchmbf.models.equations import overrides
 from torchmbf.models.measurement import Measurement, nudge
 from torchmbf.models.noise import observation_cov, observation_root
+from torchmbf.spaces import Space
 
 
 @dataclass(eq=False, kw_only=True)
@@ -34,8 +35,8 @@ class PackedMeasurement(Measurement):
     angle_slots: Entries
 
     @property
-    def angles(self) -> Entries:
-        return self.angle_slots
+    def space(self) -> Space:
+        return Space(self.angle_slots)
 
     def jacobian(self, x: Tensor) -> Tensor:
         model = self.model
@@ -67,7 +68,7 @@ class PackedMeasurement(Measurement):
 
     def in_order(self, values: Tensor) -> Tensor:
         width = self.entries.shape[-1]
-        if len(self.angles) in (0, width):
+        if len(self.angle_slots) in (0, width):
             return values
         slots = torch.arange(width, device=values.device)
         keys = self.entries * width + slots
@@ -84,7 +85,7 @@ def pack(whole: Measurement, width: int) -> PackedMeasurement:
     The caller must know that they suffice.
     """
     assert whole.seen is not None
-    present, angles = whole.seen != 0, whole.angles
+    present, angles = whole.seen != 0, whole.space.angles
     size, device = present.shape[-1], present.device
     entries, filled, slots, start = [], [], torch.zeros_like(present, dtype=torch.int64), 0
     for members, count in kinds(angles, size, device):

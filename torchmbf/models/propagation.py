@@ -8,6 +8,7 @@ from torch import Tensor
 from torchmbf import linalg as la
 from torchmbf.messages.gaussian import Gaussian, Prediction
 from torchmbf.messages.unscented import angular_spread, unscented
+from torchmbf.models.equations import state_space
 from torchmbf.models.function import NoisyFunction
 from torchmbf.models.transition import Transition
 
@@ -36,7 +37,7 @@ def by_sigma_points(
 
     belief = belief.compact()
     transition = at if isinstance(function, Transition) else None
-    spread = angular_spread(belief, function.model.state_angles, transition)
+    spread = angular_spread(belief, state_space(function.model), transition)
     reach = reach or math.sqrt(belief.mean.shape[-1])
-    passed = unscented(at, belief, function.angles, reach, excess, spread)
+    passed = unscented(at, belief, function.space, reach, excess, spread)
     return passed._replace(noise=la.block([[passed.noise, function.noise(belief.mean)]]))

@@ -12,11 +12,10 @@ from torch.distributions import Distribution
 
 from torchmbf import kernels
 from torchmbf import linalg as la
-from torchmbf.messages.angles import wrap
 from torchmbf.messages.draws import check_generator, draw_keys
 from torchmbf.models.calling import call
 from torchmbf.models.covariates import add_covariates, convert_covariates
-from torchmbf.models.equations import Equations
+from torchmbf.models.equations import Equations, observation_space, state_space
 from torchmbf.models.noise import check_noise, observation_root, prior_root, process_root
 from torchmbf.models.step import Step, Timeline, as_step, make_timeline, require_output
 from torchmbf.models.step_doubling import coarse_integration, longest_step, may_integrate
@@ -114,13 +113,13 @@ def _in_torch(
     states = x.new_empty(len(x), steps, model.state_size)
     observations = x.new_empty(len(x), steps, model.observation_size)
     for index, step in enumerate(timeline.steps()):
-        x = wrap(x, model.state_angles)
+        x = state_space(model).wrap(x)
         if model.has_gaussian_noise:
             y = _measure(model, x, step, draw)
         else:
             y = _sample(call(model.likelihood, x, step), x.device, draw.generator)
             y = require_output("likelihood", y.to(x.dtype), x, model.observation_size)
-        states[:, index], observations[:, index] = x[:, 0], wrap(y, model.observation_angles)[:, 0]
+        states[:, index], observations[:, index] = x[:, 0], observation_space(model).wrap(y)[:, 0]
         if index + 1 < steps:
             x = _move(model, x, step, draw)
     return states, observations
@@ -149,8 +148,8 @@ def _fused(
 def _advance(
     model: Equations, x: Tensor, inputs: tuple[Any, ...]
 ) -> tuple[Tensor, dict[str, Tensor]]:
-    x, step = wrap(x, model.state_angles), as_step(*inputs[2:])
-    y = wrap(_measure(model, x, step, lambda _: inputs[0]), model.observation_angles)
+    x, step = state_space(model).wrap(x), as_step(*inputs[2:])
+    y = observation_space(model).wrap(_measure(model, x, step, lambda _: inputs[0]))
     return _move(model, x, step, lambda _: inputs[1]), {"states": x[:, 0], "observations": y[:, 0]}
 
 

@@ -5,17 +5,19 @@ from torch import Tensor
 from torchmbf import linalg as la
 from torchmbf.linalg import Entries
 from torchmbf.models.calling import call
+from torchmbf.models.equations import state_space
 from torchmbf.models.function import NoisyFunction
 from torchmbf.models.noise import process_root
 from torchmbf.models.step import batched, require_output
+from torchmbf.spaces import Space
 
 
 class Transition(NoisyFunction):
     """`x' = transition(x) + w` at one step, with Gaussian `w`."""
 
     @property
-    def angles(self) -> Entries:
-        return self.model.state_angles
+    def space(self) -> Space:
+        return state_space(self.model)
 
     def mean(self, x: Tensor) -> Tensor:
         value = call(self.model.transition, x, self.step)

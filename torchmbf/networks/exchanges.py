@@ -5,9 +5,8 @@ from torch import Tensor
 
 from torchmbf import linalg as la
 from torchmbf.messages import particles as rules
-from torchmbf.messages.angles import among, wrap
 from torchmbf.messages.gaussian import Gaussian, Observation, evidence
-from torchmbf.models.equations import overrides
+from torchmbf.models.equations import overrides, state_space
 from torchmbf.networks.nodes.particle import Move, ParticleRules, current
 from torchmbf.networks.recursion import Exchange, NodeRules, PseudoMeasurement, Recursion, positions
 
@@ -65,14 +64,14 @@ class ParticlesToKalman(Exchange):
         held, weights = recursion.entries(self.target), source.following.weights
         entries, values, root = node.entries, source.resampled.values, None
         if any(entry in held for entry in node.free):
-            step = wrap(source.following.values - source.move.affine.value, node.angles)
+            step = node.space.minus(source.following.values, source.move.affine.value)
             estimates, root = _invert_move(source.move, step, weights)
             entries, values = node.free + entries, la.concat([estimates, values])
 
         wanted = tuple([entry for entry in held if entry in entries])
         chosen = positions(wanted, entries)
-        angles = among(recursion.model.state_angles, wanted)
-        mean, cov = rules.moments(la.take(values, chosen), weights, angles)
+        space = state_space(recursion.model).of(wanted)
+        mean, cov = rules.moments(la.take(values, chosen), weights, space)
         parts = [la.cholesky(cov)]
         if root is not None:
             padded = la.embed_rows(root, tuple(range(len(node.free))), len(entries))

@@ -8,11 +8,12 @@ from torch import Tensor, nn
 from torchmbf.execution.context import Context
 from torchmbf.execution.history import Report
 from torchmbf.linalg import Entries, others
-from torchmbf.messages.angles import among
 from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import Gaussian
+from torchmbf.models.equations import state_space
 from torchmbf.models.model import Model
 from torchmbf.models.step import Step
+from torchmbf.spaces import Space
 
 
 class PseudoMeasurement(NamedTuple):
@@ -77,7 +78,12 @@ class NodeRules(nn.Module):
         super().__init__()
         self.entries = node.entries
         self.is_kalman = node.is_kalman
-        self.angles = among(model.state_angles, self.entries)
+        self.angles = state_space(model).of(self.entries).angles
+
+    @property
+    def space(self) -> Space:
+        """Where the node's entries live."""
+        return Space(self.angles)
 
     def places_of(self, entries: Entries) -> Entries:
         """Where the entries of a pseudo-measurement stand among the node's."""

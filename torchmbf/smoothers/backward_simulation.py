@@ -11,7 +11,6 @@ from torchmbf.execution.context import Context
 from torchmbf.execution.history import Report
 from torchmbf.execution.keys import Keys
 from torchmbf.execution.reports import describe_cloud
-from torchmbf.messages.angles import wrap
 from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import Gaussian, Prediction, sample
 from torchmbf.messages.schemes import multinomial
@@ -86,13 +85,13 @@ class BackwardSimulation(Smoother):
         mean, lower, gain, rest = (
             la.gather(record[name], chosen) for name in ("next", "lower", "gain", "rest")
         )
-        paths = la.affine(gain, la.solve_vector(lower, wrap(later - mean, self.angles)), paths)
+        paths = la.affine(gain, la.solve_vector(lower, self.space.minus(later, mean)), paths)
         return sample(Gaussian(paths, rest), later.shape[1], request.draws)
 
     def describe(self, smoothed: Tensor, record: Record, request: Request) -> Report:
         keep = (*request.keep, "particles") if request.num_paths else request.keep
         equal = smoothed.new_full(smoothed.shape[:2], 1 / smoothed.shape[1])
-        report = describe_cloud(smoothed, equal, self.angles, keep)
+        report = describe_cloud(smoothed, equal, self.space, keep)
         return {name: value for name, value in report.items() if name != "ess"}
 
     def _choose(self, later: Tensor, record: Record, request: Request) -> Tensor:
@@ -102,7 +101,7 @@ class BackwardSimulation(Smoother):
         at_once = max(1, _TABLE_SIZE // (request.runs_at_once * means[0].numel()))
         chosen = []
         for targets in later.split(at_once, 1):
-            offsets = wrap(targets[:, :, None] - means[:, None], self.angles)
+            offsets = self.space.minus(targets[:, :, None], means[:, None])
             distances = torch.einsum("...rc,...c->...r", whiten, offsets).square().sum(-1)
             odds = (record["log_odds"][:, None] - distances / 2).softmax(-1).flatten(0, 1)
             drawn = multinomial(odds, request.draws.split(targets.shape[1]), 1)

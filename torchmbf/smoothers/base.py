@@ -11,6 +11,7 @@ from torchmbf.execution.history import Report
 from torchmbf.execution.keys import Keys
 from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import Gaussian
+from torchmbf.models.equations import state_space
 
 # What one step leaves for the backward pass, by name. Each tensor has a first axis for the runs.
 Record = dict[str, Tensor]
@@ -60,7 +61,7 @@ class Smoother:
     iterates = True
 
     def __init__(self, algorithm: Algorithm) -> None:
-        self.algorithm, self.angles = algorithm, algorithm.model.state_angles
+        self.algorithm, self.space = algorithm, state_space(algorithm.model)
 
     def start(self, predicted: Any, prior: Gaussian) -> tuple[Any, Any]:
         """The filter's first belief, and what the smoother carries beside it."""

@@ -13,7 +13,6 @@ from torchmbf.execution.context import Context, with_fresh_draws
 from torchmbf.execution.history import Report
 from torchmbf.execution.reports import describe, describe_paths
 from torchmbf.messages import ensemble
-from torchmbf.messages.angles import wrap
 from torchmbf.messages.gaussian import Gaussian
 from torchmbf.models.values.locations import Locations, nearby_readings
 from torchmbf.smoothers.base import Forward, Record, Request, Smoother
@@ -42,7 +41,7 @@ class EnsembleSmoother(Smoother):
         rotation = ensemble.rotate(eye, with_fresh_draws(context).draws)
         forecast, report = self.recurse(predicted, context, "particles")
         # These members are not yet inflated, so the regression undoes the inflation.
-        mean, root = ensemble.from_members(report["particles"], self.angles)
+        mean, root = ensemble.from_members(report["particles"], self.space)
         record = {"mean": mean, "root": root, "next": forecast.mean}
         return Forward(forecast, (), report, record | {"next_root": forecast.root @ rotation.mT})
 
@@ -54,7 +53,7 @@ class EnsembleSmoother(Smoother):
     def earlier(self, later: Any, record: Record, request: Request) -> tuple[Gaussian, Any]:
         (mean, root), paths = later
         forecast, rank = record["next_root"], root.shape[-1]
-        offset = wrap(mean - record["next"], self.angles)[..., None]
+        offset = self.space.minus(mean, record["next"])[..., None]
         variance = forecast.square().sum(-1, keepdim=True)
         scales = variance.masked_fill(variance == 0, torch.inf).rsqrt()
         # The products square the condition number.
@@ -73,12 +72,12 @@ class EnsembleSmoother(Smoother):
 
     def describe(self, smoothed: Any, record: Record, request: Request) -> Report:
         (mean, root), paths = smoothed
-        report = describe(Gaussian(wrap(mean, self.angles), root), request.keep)
+        report = describe(Gaussian(self.space.wrap(mean), root), request.keep)
         report["std"] = torch.linalg.vector_norm(root[:, 0], dim=-1)
         if request.num_paths:
-            report |= describe_paths(la.affine(root, paths, mean), self.angles)
+            report |= describe_paths(la.affine(root, paths, mean), self.space)
         elif "particles" in request.keep:
-            report |= describe_paths(ensemble.to_members(Gaussian(mean, root)), self.angles)
+            report |= describe_paths(ensemble.to_members(Gaussian(mean, root)), self.space)
         return report
 
 

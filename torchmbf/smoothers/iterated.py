@@ -14,8 +14,8 @@ from torchmbf.execution.history import Report
 from torchmbf.execution.inputs import Inputs
 from torchmbf.execution.keys import Keys
 from torchmbf.execution.reports import describe, describe_evidence
-from torchmbf.messages.angles import nearest
 from torchmbf.messages.gaussian import Gaussian
+from torchmbf.models.equations import state_space
 from torchmbf.models.noise import prior_root
 from torchmbf.models.propagation import linearized_at
 from torchmbf.smoothers import kalman, passes
@@ -73,7 +73,7 @@ def _step(
     measurement = context.measurement
     if scales is not None:
         measurement = replace(measurement, scale=measurement.from_entries(scales[:, None]))
-    point = nearest(point[:, None], predicted.mean, model.state_angles)
+    point = state_space(model).nearest(point[:, None], predicted.mean)
     prior, joint = kalman.with_previous(predicted, square=False)
     expected = linearized_at(point, measurement, prior)
     filtered, kernel, fit = kalman.update(joint, expected, context.observation)

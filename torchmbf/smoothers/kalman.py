@@ -21,7 +21,6 @@ from torchmbf.execution.algorithm import Algorithm
 from torchmbf.execution.context import Context
 from torchmbf.execution.history import Report
 from torchmbf.execution.reports import describe, describe_evidence, describe_paths
-from torchmbf.messages.angles import wrap
 from torchmbf.messages.gaussian import Evidence, Gaussian, Observation, Prediction, condition
 from torchmbf.models.propagation import Propagate
 from torchmbf.smoothers.base import Forward, Record, Request, Smoother
@@ -64,10 +63,10 @@ class WhitenedSmoother(Smoother):
 
     def describe(self, smoothed: Any, record: Record, request: Request) -> Report:
         (whitened, paths), mean, root = smoothed, record["mean"], la.arrange(record["root"])
-        centre = wrap(la.affine(root, whitened.mean, mean), self.angles)
+        centre = self.space.wrap(la.affine(root, whitened.mean, mean))
         report = describe(Gaussian(centre, la.matmul(root, whitened.root)), request.keep)
         if request.num_paths:
-            report |= describe_paths(la.affine(root, paths, mean), self.angles)
+            report |= describe_paths(la.affine(root, paths, mean), self.space)
         return report
 
 

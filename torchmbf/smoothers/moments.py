@@ -10,14 +10,13 @@ from torchmbf.execution.algorithm import Algorithm
 from torchmbf.execution.batches import select_runs
 from torchmbf.execution.context import Context, with_fresh_draws
 from torchmbf.execution.history import Report
-from torchmbf.linalg import Entries
-from torchmbf.messages.angles import wrap
 from torchmbf.messages.gaussian import Gaussian, Prediction
 from torchmbf.models.propagation import Propagate, by_sigma_points, linearized
 from torchmbf.models.transition import IdentityTransition
 from torchmbf.smoothers import kalman
 from torchmbf.smoothers.base import Forward
 from torchmbf.smoothers.kalman import Kernel, WhitenedSmoother
+from torchmbf.spaces import Space
 
 # How many rounding errors of the numbers that went into a step may separate two Kalman filters.
 _ROUNDINGS = 64
@@ -47,7 +46,7 @@ class MomentSmoother(WhitenedSmoother):
     def forward(self, predicted: Any, own: Gaussian, context: Context) -> Forward:
         predicted, report, filtered, move = self.step(predicted, context)
         eye = la.identity(own.mean.shape[-1], own.mean)
-        offset = wrap(filtered.mean - own.mean, self.angles)
+        offset = self.space.minus(filtered.mean, own.mean)
         kernel = Kernel(*regress(own.root, eye, filtered._replace(mean=offset), own.mean))
         found = filtered, kernel._replace(noise=la.triangularize(kernel.noise)), kalman.linked(move)
         if context.measurement.is_gaussian:
@@ -57,7 +56,7 @@ class MomentSmoother(WhitenedSmoother):
             # With the filter's mean, the two cannot drift apart by their rounding.
             centred = exact._replace(mean=filtered.mean)
             moved = kalman.linked(self.propagate(context.transition, centred))
-            agree = _agree((filtered, found[2]), (exact, moved), prior, self.angles)
+            agree = _agree((filtered, found[2]), (exact, moved), prior, self.space)
             found = select_runs(agree, (centred, kernel, moved), found)
         return Forward(predicted, found[2], report, kalman.as_record(*found[:2]))
 
@@ -100,7 +99,7 @@ def _agree(
     first: tuple[Gaussian, Gaussian],
     second: tuple[Gaussian, Gaussian],
     prior: Gaussian,
-    angles: Entries,
+    space: Space,
 ) -> Tensor:
     """The runs `[B]` in which two filtered beliefs and their `linked` moves differ by rounding."""
     one, other = (
@@ -114,7 +113,7 @@ def _agree(
     bound = (
         _outer(slack, std + slack) + _outer(std, slack) + _ROUNDINGS * eps * _outer(before, before)
     )
-    offset = wrap(one.mean - other.mean, (*angles, *[size + angle for angle in angles]))
+    offset = space.squared(size).minus(one.mean, other.mean)
     close = (offset.abs() <= slack)[..., None] & ((one.cov - other.cov).abs() <= bound)
     return close.flatten(1).all(1)
 

@@ -10,7 +10,6 @@ from torchmbf import kernels
 from torchmbf import linalg as la
 from torchmbf.execution.history import Report
 from torchmbf.execution.reports import describe, describe_paths
-from torchmbf.messages.angles import wrap
 from torchmbf.messages.gaussian import Gaussian, Prediction, sample
 from torchmbf.messages.mixtures import collapse
 from torchmbf.messages.schemes import multinomial
@@ -69,7 +68,7 @@ class SwitchingSmoother(Smoother):
         each = [Gaussian(*parts) for parts in zip(*(x.split(1, 1) for x in pairs), strict=True)]
         modes = []
         for index, onward in enumerate(joint.log_softmax(1).unbind(2)):
-            mean, root = collapse(each[index::count], onward, self.angles)
+            mean, root = collapse(each[index::count], onward, self.space)
             modes.append(Gaussian(mean, square_root(root)))
         if request.num_paths:
             paths = self._draw(paths, own, moved, record["mixing"], request)
@@ -78,14 +77,14 @@ class SwitchingSmoother(Smoother):
     def describe(self, smoothed: Any, record: Record, request: Request) -> Report:
         modes, log_probabilities, paths = smoothed
         each = [Gaussian(*parts) for parts in zip(*(x.split(1, 1) for x in modes), strict=True)]
-        mean, root = collapse(each, log_probabilities, self.angles)
-        report = describe(Gaussian(wrap(mean, self.angles), root), request.keep)
+        mean, root = collapse(each, log_probabilities, self.space)
+        report = describe(Gaussian(self.space.wrap(mean), root), request.keep)
         if request.num_paths:
-            report |= describe_paths(paths[0], self.angles)
+            report |= describe_paths(paths[0], self.space)
         return report | {"mode_probabilities": log_probabilities.exp()}
 
     def _correct(self, filtered: Gaussian, moved: Gaussian, later: Gaussian) -> Gaussian:
-        offset = later._replace(mean=wrap(later.mean - moved.mean, self.angles))
+        offset = later._replace(mean=self.space.minus(later.mean, moved.mean))
         shift, carried, rest = regress(moved.root, filtered.root, offset, moved.mean)
         return Gaussian(filtered.mean + shift, la.block([[carried, rest]]))
 

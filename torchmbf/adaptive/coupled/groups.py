@@ -20,6 +20,7 @@ from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import Affine
 from torchmbf.models.function import Linearizable
 from torchmbf.models.structure import Structure
+from torchmbf.spaces import Space
 
 
 class Group(NamedTuple):
@@ -125,6 +126,11 @@ class Pattern(nn.Module):
         for name, table in tables.items():
             self.register_buffer(name, torch.tensor(table, device=device), persistent=False)
 
+    @property
+    def space(self) -> Space:
+        """Where a block's slots live."""
+        return Space(self.angles)
+
     def take(self, outputs: Tensor, runs: int) -> Tensor:
         """Each block's slots `[B·K, N, W, ...]` of the outputs `[B, N, P, ...]`."""
         chosen = outputs.index_select(2, self.outputs)
@@ -175,8 +181,8 @@ class BlockFunction(NamedTuple):
         )
 
     @property
-    def angles(self) -> Entries:
-        return self.pattern.angles
+    def space(self) -> Space:
+        return self.pattern.space
 
     @property
     def structure(self) -> Structure:

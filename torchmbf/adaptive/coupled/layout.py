@@ -11,7 +11,6 @@ from torchmbf import linalg as la
 from torchmbf.adaptive.blending import Blending
 from torchmbf.adaptive.coupled.groups import Group, Pattern
 from torchmbf.linalg import Entries
-from torchmbf.messages.angles import among
 from torchmbf.models.checks.coupling import Coupling
 from torchmbf.models.model import Model
 
@@ -47,7 +46,7 @@ class BlockLayout(nn.Module):
         size, outputs, device = len(entries), model.observation_size, model.initial_mean.device
         self.whole = Blending.of(model, entries, num_particles * len(blocks))
         own = [tuple(map(entries.index, block)) for block in blocks]
-        moved = [among(reach, entries) for reach in coupling.moves]
+        moved = [la.among(reach, entries) for reach in coupling.moves]
 
         self.groups: list[Group] = []
         self.measured, self.moved, first = nn.ModuleList(), nn.ModuleList(), 0

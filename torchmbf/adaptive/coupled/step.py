@@ -30,7 +30,6 @@ from torchmbf.execution.reports import describe
 from torchmbf.filters.rbpf import Bank
 from torchmbf.linalg import Entries
 from torchmbf.messages import particles as rules
-from torchmbf.messages.angles import unwrap_unless_normal, wrap
 from torchmbf.messages.gaussian import Affine, Gaussian, Observation, evidence
 from torchmbf.messages.particles import Particles
 from torchmbf.messages.resampling import Resampler, resample
@@ -173,14 +172,14 @@ class CoupledStep(nn.Module):
     def describe(self, measured: CoupledMeasured, keep: tuple[str, ...]) -> Report:
         """The results that describe the belief. Its particles are the resampled ones."""
         mean, root = self.filtered(measured)
-        report = describe(Gaussian(wrap(mean, self.layout.whole.angles), root), keep)
+        report = describe(Gaussian(self.layout.whole.space.wrap(mean), root), keep)
         report["ess"] = measured.ess
         if "particles" in keep:
             values = self.layout.join([cloud.values for cloud in measured.chosen])
             log_weights = self.layout.join(
                 [cloud.log_weights[..., None] for cloud in measured.chosen]
             )
-            report["particles"] = wrap(values, self.layout.whole.angles)
+            report["particles"] = self.layout.whole.space.wrap(values)
             report["weights"] = log_weights.sum(-1).softmax(-1)
         return report
 
@@ -225,8 +224,8 @@ class CoupledStep(nn.Module):
         spreads = []
         for group, stacked in zip(self.layout.groups, predicted.clouds, strict=True):
             cloud = group.by_block(stacked)
-            means = unwrap_unless_normal(
-                cloud.values, cloud.weights[..., None], group.blending.angles
+            means = group.blending.space.unwrap_unless_normal(
+                cloud.values, cloud.weights[..., None]
             )
             spreads.append(rules.fit_gaussian(cloud._replace(values=means)))
         return spreads
@@ -247,7 +246,7 @@ class CoupledStep(nn.Module):
             present = pattern.filled(value, runs)
             if seen is not None:
                 present = present * pattern.take(seen, runs)
-            observation = Observation(pattern.take(value, runs), present, pattern.angles)
+            observation = Observation(pattern.take(value, runs), present, pattern.space)
             may_own = self.layout.anchored[first : first + group.number].repeat(runs)[:, None, None]
             first += group.number
             score = group.by_block(predicted.scores[index])

@@ -10,7 +10,7 @@ from torchmbf import linalg as la
 from torchmbf.linalg import Entries
 from torchmbf.models.calling import call
 from torchmbf.models.checks.dependence import branches, depends_on, reads
-from torchmbf.models.equations import overrides
+from torchmbf.models.equations import observation_space, overrides, state_space
 from torchmbf.models.model import Model
 from torchmbf.models.noise import check_noise, prior_root
 from torchmbf.models.step import Step, batched, require_output
@@ -126,9 +126,8 @@ def _probe_function(model: Model, name: str, points: Tensor, moved: Tensor, step
     jacobian, other = jacobians.expand(*both.shape[:2], -1, -1)[..., model.linear].chunk(2, 1)
     start, end = points[..., None, model.linear], moved[..., None, model.linear]
 
-    error = there - here - (jacobian * (end - start)).sum(-1)
-    angles = list(model.state_angles if name == "transition" else model.observation_angles)
-    error[..., angles] = error[..., angles].div(2).sin() * 2
+    space = (state_space if name == "transition" else observation_space)(model)
+    error = space.minus(there, here + (jacobian * (end - start)).sum(-1))
     magnitude = (jacobian.abs() * (start.abs() + end.abs())).sum(-1)
     eps = torch.finfo(points.dtype).eps
     varies = ((other - jacobian) * (end - start)).abs().sum(-1) > eps**0.5 * magnitude

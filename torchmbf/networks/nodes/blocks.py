@@ -6,10 +6,9 @@ import torch
 from torch import Tensor, nn
 
 from torchmbf import linalg as la
-from torchmbf.linalg import Entries
-from torchmbf.messages.angles import unwrap
 from torchmbf.messages.draws import Draws
 from torchmbf.messages.particles import Particles
+from torchmbf.spaces import Space
 
 
 class Blocks(nn.Module):
@@ -37,10 +36,10 @@ class Blocks(nn.Module):
         for name, indices in (("owner", owner), ("members", members), ("slots", slots)):
             self.register_buffer(name, torch.tensor(indices, device=device), persistent=False)
 
-    def fold(self, values: Tensor, log_weights: Tensor, angles: Entries) -> Particles:
+    def fold(self, values: Tensor, log_weights: Tensor, space: Space) -> Particles:
         """Each block's particles, given each block's log-weights `[B, G, M]`."""
-        if angles:
-            values = unwrap(values, log_weights.softmax(-1).index_select(1, self.owner).mT, angles)
+        if space.angles:
+            values = space.unwrap(values, log_weights.softmax(-1).index_select(1, self.owner).mT)
         blocks = values.index_select(-1, self.members).unflatten(-1, (self.count, self.width))
         folded = la.arrange(blocks.transpose(1, 2).flatten(0, 1))
         return Particles(folded, log_weights.flatten(0, 1))

@@ -7,7 +7,6 @@ from torch import Tensor
 from torchmbf import linalg as la
 from torchmbf.execution.history import Report
 from torchmbf.execution.reports import describe
-from torchmbf.messages.angles import among, wrap
 from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import (
     Affine,
@@ -17,6 +16,7 @@ from torchmbf.messages.gaussian import (
     independent,
     multiply,
 )
+from torchmbf.models.equations import state_space
 from torchmbf.models.function import NoisyFunction
 from torchmbf.models.model import Model
 from torchmbf.networks.recursion import (
@@ -61,7 +61,7 @@ class KalmanRules(NodeRules):
         self.node = node
         self._suppliers = gaussian_suppliers(self.entries, model, nodes)
         sampled = {entry for node in nodes.values() if not node.is_kalman for entry in node.entries}
-        self._sampled = among(tuple(sampled), self.entries)
+        self._sampled = la.among(tuple(sampled), self.entries)
 
     def start(self, prior: Gaussian, draws: Draws) -> Gaussian:
         return prior.marginal(self.entries).compact()
@@ -86,8 +86,8 @@ class KalmanRules(NodeRules):
     def refine(self, messages: Messages, recursion: Recursion) -> None:
         belief = messages.measured
         for entries, gaussian in messages.received:
-            angles = among(recursion.model.state_angles, entries)
-            belief = multiply(belief, self.places_of(entries), gaussian, angles).compact()
+            space = state_space(recursion.model).of(entries)
+            belief = multiply(belief, self.places_of(entries), gaussian, space).compact()
         messages.filtered = belief
 
     def advance(self, messages: Messages, recursion: Recursion) -> None:
@@ -109,7 +109,7 @@ class KalmanRules(NodeRules):
 
     def describe(self, messages: Messages, keep: tuple[str, ...]) -> Report:
         belief = messages.latest
-        return describe(belief._replace(mean=wrap(belief.mean, self.angles)), keep)
+        return describe(belief._replace(mean=self.space.wrap(belief.mean)), keep)
 
     def _linearize(
         self, factor: NoisyFunction, belief: Gaussian, recursion: Recursion

@@ -14,7 +14,6 @@ from torchmbf.execution.reports import describe_cloud
 from torchmbf.filters.particle import check_resampler, describe_nis
 from torchmbf.linalg import Entries
 from torchmbf.messages import particles as rules
-from torchmbf.messages.angles import wrap
 from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import Affine, Gaussian, independent, sample
 from torchmbf.messages.particles import Particles
@@ -33,6 +32,7 @@ from torchmbf.networks.recursion import (
     positions,
     supplied,
 )
+from torchmbf.spaces import EUCLIDEAN
 
 
 class Move(NamedTuple):
@@ -139,7 +139,7 @@ class ParticleRules(NodeRules):
                 log_likelihood = log_likelihood[:, 0]
             else:
                 log_weights = cloud.log_weights[:, None] + log_likelihood
-                cloud = self._blocks.fold(cloud.values, log_weights, self.angles)
+                cloud = self._blocks.fold(cloud.values, log_weights, self.space)
                 log_likelihood = torch.zeros_like(cloud.log_weights)
         messages.measured, _, log_mass = rules.weigh(cloud, log_likelihood)
         messages.filtered = None
@@ -165,7 +165,7 @@ class ParticleRules(NodeRules):
         messages.filtered, messages.received = filtered, []
         weights = filtered.log_weights.exp()
         if self._blocks is None:
-            chosen = resample(self.node.resampler, filtered, weights, draws, self.angles).particles
+            chosen = resample(self.node.resampler, filtered, weights, draws, self.space).particles
         else:
             draws = draws.split(len(self.node.blocks))
             chosen = resample(self.node.resampler, filtered, weights, draws).particles
@@ -189,29 +189,29 @@ class ParticleRules(NodeRules):
     def gaussian(self, messages: Messages) -> Gaussian:
         cloud = messages.latest
         if self._blocks is None or messages.measured is None:
-            return rules.fit_gaussian(cloud, self.angles)
+            return rules.fit_gaussian(cloud, self.space)
         mean, root = rules.fit_gaussian(cloud)
         return Gaussian(self._blocks.unfold(mean), self._blocks.unfold_cov(root))
 
     def mean(self, messages: Messages) -> Tensor:
         cloud = messages.latest
         if self._blocks is None or messages.measured is None:
-            return rules.mean(cloud.values, cloud.weights, self.angles)
+            return rules.mean(cloud.values, cloud.weights, self.space)
         return self._blocks.unfold(rules.mean(cloud.values, cloud.weights))
 
     def describe(self, messages: Messages, keep: tuple[str, ...]) -> Report:
         cloud = messages.filtered
         weights = cloud.log_weights.exp()
         if self._blocks is None:
-            return describe_cloud(cloud.values, weights, self.angles, keep)
-        report = describe_cloud(cloud.values, weights, (), keep)
-        report["mean"] = wrap(self._blocks.unfold(report["mean"][:, None])[:, 0], self.angles)
+            return describe_cloud(cloud.values, weights, self.space, keep)
+        report = describe_cloud(cloud.values, weights, EUCLIDEAN, keep)
+        report["mean"] = self.space.wrap(self._blocks.unfold(report["mean"][:, None])[:, 0])
         report["ess"] = report["ess"].view(-1, len(self.node.blocks)).mean(1)
         if "cov" in keep:
             report["cov"] = self._blocks.unfold_cov(report["cov"][:, None])[:, 0]
         if "particles" in keep:
             joint = messages.resampled
-            report |= {"particles": wrap(joint.values, self.angles), "weights": joint.weights}
+            report |= {"particles": self.space.wrap(joint.values), "weights": joint.weights}
         return report
 
     def nuisance(self, recursion: Recursion) -> Gaussian | None:
