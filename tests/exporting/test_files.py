@@ -104,6 +104,8 @@ def test_fast_math_is_refused_since_it_would_lose_missing_entries(tmp_path):
     mbf.EKF(walk()).export(tmp_path)
     with pytest.raises(AssertionError, match="NAN marks a missing measurement"):
         exported.build(tmp_path, "-ffast-math")
+    with pytest.raises(AssertionError, match="rely on IEEE arithmetic"):
+        exported.build(tmp_path, "-funsafe-math-optimizations")
 
 
 def test_names_and_units_are_inert_text(tmp_path):

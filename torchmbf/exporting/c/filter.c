@@ -10,6 +10,8 @@
 
 #if defined(__FAST_MATH__) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)
 #error "NAN marks a missing measurement, so this file cannot be built with -ffast-math"
+#elif defined(__ASSOCIATIVE_MATH__) || defined(__RECIPROCAL_MATH__) || defined(__NO_SIGNED_ZEROS__)
+#error "a model's guards rely on IEEE arithmetic, so build this file without unsafe math options"
 #endif
 
 #ifdef __GNUC__
