@@ -1,11 +1,13 @@
 """The gradients of tensors that all runs share take memory that does not grow with the runs."""
 
+import math
 from functools import partial
 
 import pytest
 import torch
 
 from tests.support.checks import randn
+from tests.support.filters import some
 from tests.support.fused import fused_scan, gradients, plain_scan
 from torchmbf.kernels import passes
 from torchmbf.kernels.native import kernel
@@ -28,8 +30,11 @@ def problem(runs):
 
 
 def assert_batches_give_torchs_gradients(runs):
-    step, start, inputs, given = problem(runs)
-    lengths = 4 - torch.arange(runs) % 3
+    assert_same_gradients(*problem(runs))
+
+
+def assert_same_gradients(step, start, inputs, given):
+    lengths = 4 - torch.arange(len(start)) % 3
     alive = (torch.arange(4) < lengths[:, None])[..., None]
     reports = fused_scan(step, start, [inputs], lengths=lengths), plain_scan(step, start, [inputs])
     found, expected = (gradients({"y": x["y"].where(alive, 0)}, given) for x in reports)
@@ -67,3 +72,43 @@ def test_they_do_not_depend_on_the_number_of_threads(monkeypatch, request):
         torch.set_num_threads(threads)
         results.append(gradients(fused_scan(step, start, [inputs]), given))
     torch.testing.assert_close(*results, rtol=0, atol=0)
+
+
+# Each reads a table [500, 6] at indices [B, 2]. The flag says whether its gradient is sparse.
+LOOKUPS = {
+    "entries": (lambda table, at: table[at, at % 6], True),
+    "rows from the end": (lambda table, at: table[-1 - at].sum(-1), True),
+    "neighbours": (lambda table, at: table.view(-1)[at] - table[at + 1, at % 6] ** 2, True),
+    "columns": (lambda table, at: table.T[:, at].sum(0), True),
+    "embedding": (lambda table, at: torch.nn.functional.embedding(at, table).prod(-1), True),
+    "index_select": (lambda table, at: table.index_select(0, at[:, 0])[:, :2], True),
+    "gather": (lambda table, at: table.gather(0, at), True),
+    "transformed": (lambda table, at: table.exp()[at, at % 6], False),
+    "also read whole": (lambda table, at: table[at, at % 6] + table.mean(), False),
+}
+
+
+def assert_a_lookup_gives_torchs_gradients(read, runs):
+    table, gain, start, inputs = given = [
+        x.requires_grad_() for x in (randn(500, 6), randn(2), randn(runs, 2), randn(runs, 4, 2))
+    ]
+
+    def step(x, fed):
+        x = (gain * x + read(table, (3 * fed[0].detach().abs()).long())).sin() + fed[0]
+        return x, {"y": x}
+
+    assert_same_gradients(step, start, inputs, given)
+
+
+@pytest.mark.parametrize("name", some(LOOKUPS, ["neighbours", "embedding", "also read whole"]))
+def test_a_few_entries_of_a_table_cost_no_sum_of_its_size(name, monkeypatch):
+    (read, is_sparse), sums, execute = LOOKUPS[name], [], passes._execute
+
+    def watched(kernel, variant, routine, job):
+        sums.extend(math.prod(ref.shape) for ref in routine.summed)
+        return execute(kernel, variant, routine, job)
+
+    monkeypatch.setattr(passes, "_execute", watched)
+    monkeypatch.setattr(passes, "_SUM_BYTES", 1)
+    assert_a_lookup_gives_torchs_gradients(read, 19)
+    assert max(sums) == (2 if is_sparse else 3000)

@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,6 +16,7 @@ from torchmbf.kernels.native import kernel as native
 from torchmbf.kernels.native.kernel import Span
 from torchmbf.kernels.recording.steps import Backward, Forward
 from torchmbf.kernels.recording.tape import Ref, Routine
+from torchmbf.kernels.shared_gradients import SharedGradients, sparsify
 
 Target = compiler.Compiler | cuda.Gpu
 Kernel = native.Kernel | cuda.GpuKernel
@@ -78,9 +78,7 @@ def forward(
     """Take the steps. With `save`, keep what `backward` needs."""
     routine = step.recording.routine
     # A decision's first axis may hold several items for each run, such as a network's blocks.
-    decisions = [
-        ref._replace(shape=(1, math.prod(ref.shape))) for ref in routine.emitted[step.outputs :]
-    ]
+    decisions = [*map(_flattened, routine.emitted[step.outputs :])]
     wanted = [*routine.emitted[: step.outputs], *decisions * save]
     job = Job(span, given.carry, _fed(given, span), step.recording.externs, wanted, save)
     last, beliefs, emitted, _, failures = _execute(kernel, variant, routine, job)
@@ -98,7 +96,8 @@ def backward_kernel(target: Target, step: Backward, present: Sequence[bool]) -> 
     ]
     fed = routine.fed[:cut] + tuple(ref for ref, given in pulls if given)
     zeros = tuple(ref for ref, given in pulls if not given)
-    return _load(target, routine._replace(fed=fed, zeros=zeros), len(routine.emitted))
+    routine, _ = sparsify(routine._replace(fed=fed, zeros=zeros), _count_per_run(step))
+    return _load(target, routine, len(routine.emitted))
 
 
 def backward(
@@ -111,21 +110,26 @@ def backward(
     pulls: Sequence[Tensor | None],
 ) -> list[Tensor | None]:
     """The gradients of `given.flat()`, from those of the last carry and of the outputs."""
-    routine, count = step.recording.routine, len(given.carry)
+    count, own = len(given.carry), _count_per_run(step)
+    routine, tables = sparsify(step.recording.routine, own)
     ends = [pulls[place] for place in step.carried]
     present = [pull for place in step.outputs if (pull := pulls[count + place]) is not None]
     fed = [*_fed(given, span), *present, *results.decisions]
-    job = Job(span, ends, fed, step.recording.externs, routine.emitted)
+    looked_up = [*map(_flattened, routine.emitted[len(step.inputs) :])]
+    wanted = [*routine.emitted[: len(step.inputs)], *looked_up]
+    job = Job(span, ends, fed, step.recording.externs, wanted)
     job = job._replace(backward=True, restored=results.beliefs)
 
-    # A kernel sums a shared tensor's gradient for each run apart, so it takes the runs in batches.
-    own = sum(place < len(given.per_run) for place in step.parameters)
-    batches, totals = [], list[Tensor]()
-    for batch in _batches(kernel, job, routine.summed[own:]):
+    # A kernel gives each run's part of a shared tensor's gradient, so it takes them in batches.
+    shared = SharedGradients(step.recording.routine.summed, own, tables, given.flat()[0].device)
+    numbers = sum(math.prod(ref.shape) for ref in routine.summed[own:])
+    numbers += span.steps * sum(ref.shape[1] for ref in looked_up)
+    batches = []
+    for batch in _batches(kernel, job, 8 * numbers):
         done = _execute(kernel, variant, routine, batch)
-        batches.append([*done.carry, *done.emitted, *(x[:, 0] for x in done.sums[:own])])
-        sums = [*map(_sum_of_runs, done.sums[own:])]
-        totals = [*map(torch.add, totals, sums)] if totals else sums
+        emitted, sums = done.emitted[: len(step.inputs)], [x[:, 0] for x in done.sums[:own]]
+        batches.append([*done.carry, *emitted, *sums])
+        shared.add(done.sums[own:], done.emitted[len(step.inputs) :])
         del done
 
     flat = given.flat()
@@ -133,16 +137,24 @@ def backward(
     places += [count + len(given.inputs) + place for place in step.parameters]
     joined = batches[0] if len(batches) == 1 else map(torch.cat, zip(*batches, strict=True))
     gradients: list[Tensor | None] = [None] * len(flat)
-    for place, gradient in zip(places, [*joined, *totals], strict=True):
+    for place, gradient in zip(places, [*joined, *shared.totals], strict=True):
         gradients[place] = gradient.to(flat[place])
     return gradients
 
 
-def _batches(kernel: Kernel, job: Job, shared: Sequence[Ref]) -> Iterator[Job]:
-    """The job in parts whose sums fit in memory. The number of threads has no say in them."""
+def _count_per_run(step: Backward) -> int:
+    """How many of the routine's sums, which come first, belong to tensors that are not shared."""
+    return sum(place < len(step.recording.per_run) for place in step.parameters)
+
+
+def _flattened(ref: Ref) -> Ref:
+    return ref._replace(shape=(1, math.prod(ref.shape)))
+
+
+def _batches(kernel: Kernel, job: Job, each: int) -> Iterator[Job]:
+    """The job in parts that fit in memory at so many bytes a run, whatever the threads' number."""
     on_gpu = isinstance(kernel, cuda.GpuKernel)
     unit, room = (cuda.LANES, _GPU_SUM_BYTES) if on_gpu else (_FEWEST_RUNS, _SUM_BYTES)
-    each = 8 * sum(math.prod(ref.shape) for ref in shared)
     size, span = unit * max(1, room // max(1, unit * each)), job.span
     if span.runs <= size:
         yield job
@@ -174,11 +186,3 @@ def _fed(given: Arguments, span: Span) -> list[Tensor]:
     """The inputs, and the tensors with a value for each run as inputs that never change."""
     steady = [x.detach().resolve_neg().contiguous()[:, None] for x in given.per_run]
     return [*given.inputs, *(x.expand(-1, span.steps + 1, *x.shape[2:]) for x in steady)]
-
-
-def _sum_of_runs(sums: Tensor) -> Tensor:
-    """On the CPU in NumPy, since torch's sums there depend on the number of threads."""
-    if not sums.is_cpu:
-        return sums.sum(0)
-    with np.errstate(all="ignore"):
-        return torch.as_tensor(sums.numpy().sum(0), device="cpu")
