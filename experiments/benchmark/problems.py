@@ -27,6 +27,15 @@ class Problem(NamedTuple):
     filled: float = 1.0
     full_step: int | None = None
 
+    ERROR = "RMSE"
+
+    def simulate(self):
+        return simulate(self)
+
+    def error(self, mean, data):
+        mean = mean.cpu().numpy() if isinstance(mean, torch.Tensor) else np.asarray(mean)
+        return float(np.sqrt(np.square(mean - data.states).sum(-1).mean()))
+
 
 def agent_transition(x, xp, stiffness=STIFFNESS):
     position, velocity = x[..., :2], x[..., 2:]

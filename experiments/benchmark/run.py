@@ -16,13 +16,13 @@ import tempfile
 import time
 from functools import partial
 
-import numpy as np
+import neural
 import other_peers
 import psutil
 import torch
 import torch_peers
 from ours import run_filter, stream
-from problems import DEVICE, Problem, simulate
+from problems import DEVICE, Problem
 
 # A turn repeats its call for at least this long.
 TURN_SECONDS = 0.25
@@ -63,6 +63,16 @@ def ensemble_contest(members, **settings):
         "DAPPER, its statistics": partial(other_peers.dapper_enkf, statistics=True, **settings),
         "EnKF": ours("EnKF", **settings),
     }
+
+
+def training_contest(job, **sizes):
+    problem = neural.Training(job, **sizes)
+    entries = {"by hand": partial(neural.train, engine="hand")}
+    if problem.particles and job == "dynamics":
+        entries["pydpf"] = partial(neural.train, engine="pydpf")
+    name = "BootstrapPF" if problem.particles else "EKF"
+    engines = {name: "auto", f"{name} compiled": "compiled", f"{name} torch": "torch"}
+    return problem, entries | {k: partial(neural.ours, engine=v) for k, v in engines.items()}
 
 
 LONG_RUN = Problem(runs=1, steps=10_000)
@@ -127,18 +137,26 @@ CONTESTS = {
     "letkf": ensemble_contest(7, inflation=1.04, radius=7.28),
     "states_40": kalman_contest(40, 128, 50, 0.1, PLAIN),
     "states_100": kalman_contest(100, 64, 30, 0.1, PLAIN),
+    "neural_ekf_8": training_contest("dynamics", states=8),
+    "neural_ekf_32": training_contest("dynamics", states=32, hidden=(128,)),
+    "neural_pf_8": training_contest("dynamics", states=8, particles=100),
+    "neural_pf_32": training_contest("dynamics", states=32, hidden=(128,), particles=100),
+    "encoder": training_contest("encoder", runs=16, steps=30),
+    "learned_likelihood": training_contest(
+        "likelihood", runs=16, steps=30, activation="ReLU", particles=100
+    ),
 }
 
 
 def is_ours(entry):
-    return getattr(entry, "func", None) in (run_filter, stream)
+    return getattr(entry, "func", None) in (neural.ours, run_filter, stream)
 
 
 def serve(contest, label, connection):
     """Run one contestant whenever asked, and answer with its time, error and memory."""
     problem, entries = CONTESTS[contest]
     os.environ["TORCHMBF_FUSE"] = "0"  # No contestant finds the generator warmed up.
-    data = simulate(problem)
+    data = problem.simulate()
     if not is_ours(entries[label]) or label.endswith("torch"):
         # After this, glibc keeps freed memory, which spares the baselines many page faults.
         torch.empty(31 * 2**20, dtype=torch.uint8)
@@ -147,17 +165,16 @@ def serve(contest, label, connection):
     while (least := connection.recv()) is not None:
         start, calls = time.perf_counter(), 0
         while not calls or time.perf_counter() - start < least:
-            mean, calls = run(), calls + 1
+            result, calls = run(), calls + 1
             if DEVICE.type == "cuda":
                 torch.cuda.synchronize()
         seconds = (time.perf_counter() - start) / calls
-        mean = mean.cpu().numpy() if isinstance(mean, torch.Tensor) else np.asarray(mean)
-        rmse = float(np.sqrt(np.square(mean - data.states).sum(-1).mean()))
+        error = problem.error(result, data)
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
         peak = peak * (1 if sys.platform == "darwin" else 1024) - resident
         if DEVICE.type == "cuda" and torch.cuda.max_memory_allocated():
             peak = torch.cuda.max_memory_allocated()
-        connection.send((seconds, rmse, peak / 2**20))
+        connection.send((seconds, error, peak / 2**20))
 
 
 def start(contest, label):
@@ -194,7 +211,8 @@ def hold(contest, repeats):
 
     stolen = getattr(psutil.cpu_times_percent(), "steal", 0.0)
     print(f"\n{contest}: {problem}; the host took {stolen:.0f}% of the CPU time")
-    print(" " * 28 + "median ms             range  faster     RMSE  peak MiB  build s  cached s")
+    columns = f"median ms             range  faster{problem.ERROR:>9}  peak MiB  build s  cached s"
+    print(" " * 28 + columns)
     reference = None
     for label, results in zip(entries, zip(*turns, strict=True), strict=True):
         times = [1000 * seconds for seconds, _, _ in results]
@@ -218,6 +236,7 @@ def main():
         parser.error(f"no contest named {', '.join(unknown)}")
     print(f"{DEVICE}, {torch.get_num_threads()} threads, torch {torch.__version__}, float32")
     print("Build and cached are what a process's first call takes beyond the median.")
+    print(f"In training with default settings, that call includes {neural.WARM_UP} more steps.")
     for contest in arguments.contests or CONTESTS:
         hold(contest, arguments.repeats)
 
