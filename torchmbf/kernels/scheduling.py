@@ -9,8 +9,9 @@ from torchmbf.kernels.unrolling import loops
 from torchmbf.kernels.unrolling.graph import Axis, Node
 from torchmbf.kernels.unrolling.program import reachable
 
-# Each of these takes a loop of its own, since its iterations are not independent.
-SERIAL = ("cumsum", "scatter", *loops.CALLS)
+# Each of these takes a loop of its own, since its iterations are not independent or not
+# taken in order.
+SERIAL = ("cumsum", "scatter", "dot", "pack", *loops.CALLS)
 # A compiler's time grows faster than a function's length.
 _LONGEST_STRAIGHT, _LONGEST_LOOP = 1000, 2500
 # Within this many nodes, independent chains take turns, so that the CPU can overlap them.

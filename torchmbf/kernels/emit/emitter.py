@@ -61,7 +61,7 @@ class Emitter:
     def statements(self, block: Block) -> list[str]:
         """The body of a block's function."""
         self._domain, first = block.domain, block.nodes[0]
-        if first.op == "cumsum":
+        if first.op in ("cumsum", "dot"):
             self._domain = tuple(sorted(block.domain, key=first.detail[0].__eq__))
         self._names: dict[Node, str] = {}
         # What comes before all loops, and before, inside and after the innermost.
@@ -77,7 +77,9 @@ class Emitter:
 
     def _emit(self, node: Node) -> None:
         if node.op in loops.REDUCTIONS:
-            self._reduce(node)
+            self._reduce(node, node.op, self._value(node.args[0]))
+        elif node.op == "dot":
+            self._reduce(node, "sum", "*".join(map(self._value, node.args)))
         elif node.op in loops.CALLS:
             self._call(node)
         elif node.op == "cumsum":
@@ -85,7 +87,7 @@ class Emitter:
         elif node.op == "scatter":
             self._fill(node, "0")
             self._scatter(node, self._value(node.args[0]))
-        elif node.op in ("store", "put"):
+        elif node.op in ("store", "put", "pack"):
             self._store(node, self._value(node.args[0]))
         elif node.op != "table":
             name = self._define(node, self._compute(node))
@@ -123,7 +125,9 @@ class Emitter:
         if node.op == "read" and loops.is_static(node):
             return self._locate(node.args[0], node.args[1:])
         array, offset, strides, lanes = self.memory[node]
-        return Address(node.dtype, array, offset, dict(zip(node.axes, strides, strict=True)), lanes)
+        pairs = zip(loops.stored_axes(node), strides, strict=True)
+        slopes = {axis: stride for axis, stride in pairs if axis.copy >= 0}
+        return Address(node.dtype, array, offset, slopes, lanes)
 
     def _locate(self, source: Node, position: Sequence[Node]) -> Address:
         """A stored node's entry at these indices. Those that may not fit are clamped."""
@@ -139,11 +143,11 @@ class Emitter:
 
     # Nodes that reach across a loop
 
-    def _reduce(self, node: Node) -> None:
-        kind, dtype, axis = node.op, node.dtype, node.detail[0]
+    def _reduce(self, node: Node, kind: str, value: str) -> None:
+        dtype, axis = node.dtype, node.detail[0]
         lowest = -math.inf if dtype in FLOATS else -(2 ** (63 if dtype == "i64" else 31))
         neutral = {"sum": 0, "prod": 1, "max": lowest}[kind]
-        value, own = self._value(node.args[0]), self._lvalue(self._home(node))
+        own = self._lvalue(self._home(node))
         if axis != self._domain[-1]:
             self._fill(node, literal(neutral, dtype))
             self._inside.append(self._join(kind, dtype, own, value))
@@ -179,13 +183,9 @@ class Emitter:
 
     def _call(self, node: Node) -> None:
         """A function of `projection.h`, from one table to another."""
-        _, axes, shape, *settings = node.detail
-        given = [*map(str, shape)]
-        for part in (node.args[0], node):
-            array, offset, (gap, *strides), lanes = self.memory[part]
-            first = Address(node.dtype, array, offset, dict(zip(axes, strides, strict=True)), lanes)
-            given.append(f"&{self._lvalue(first)}")
-        given.append(str(self._gap(gap)))
+        _, _, shape, *settings = node.detail
+        arrays = [f"&{self._lvalue(self._home(part))}" for part in (node.args[0], node)]
+        given = [*map(str, shape), *arrays, str(self._gap(self.memory[node].strides[0]))]
         if settings:
             resolution, passes, reach = settings
             if reach:

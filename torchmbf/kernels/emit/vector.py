@@ -11,7 +11,7 @@ from torchmbf.kernels.emit.emitter import Address, Emitter, counter, fits, join,
 from torchmbf.kernels.emit.expressions import expression, literal
 from torchmbf.kernels.scheduling import Block, Schedule
 from torchmbf.kernels.unrolling import loops
-from torchmbf.kernels.unrolling.graph import Axis, Node
+from torchmbf.kernels.unrolling.graph import FLOATS, Axis, Node
 from torchmbf.kernels.unrolling.program import Port
 
 _CACHE_LINE = 64
@@ -110,6 +110,9 @@ class VectorDialect(CpuDialect):
             self._along = block.domain[-1]
         else:
             return CpuDialect(self.memory).statements(block)
+        return self._vectorised(block)
+
+    def _vectorised(self, block: Block) -> list[str]:
         return super().statements(block)
 
     def _slope(self, address: Address) -> int:
@@ -198,6 +201,9 @@ class VectorDialect(CpuDialect):
         return expression(node, args, True, self._simd.real)
 
     def _join(self, kind: str, dtype: str, total: str, value: str) -> str:
+        if kind == "sum" and dtype in FLOATS:
+            # Through a function, gcc would copy each sum that it has spilled, in every iteration.
+            return super()._join(kind, dtype, total, value)
         return f"{total} = {kind}_v{dtype}({total},{value});"
 
     def _step(self, axis: Axis) -> int:

@@ -4,8 +4,9 @@ import math
 from collections.abc import Callable
 
 from torchmbf.kernels.emit.expressions import VECTORISED
-from torchmbf.kernels.emit.vector import Simd, Variant, VectorDialect
-from torchmbf.kernels.scheduling import SERIAL, Schedule, schedule
+from torchmbf.kernels.emit.tiling import TiledDialect
+from torchmbf.kernels.emit.vector import Simd, Variant
+from torchmbf.kernels.scheduling import Schedule, schedule
 from torchmbf.kernels.unrolling.program import Port, Program
 
 # What `driver.h` does with a port of each role. A call binds one tensor to each of these.
@@ -20,7 +21,7 @@ _LARGEST_SHARED_WORKSPACE = 2**20
 _MOST_INLINED_CALLS, _LINES_PER_FILE = 150, 2500
 # In operations. A block has to wait for the results of the one before it.
 _COST_OF_A_BLOCK = 100
-_COSTS = {"div": 4, "sqrt": 5, "read": 8, "extern": 8, **dict.fromkeys(VECTORISED, 20)}
+_COSTS = {"div": 4, "sqrt": 5, "read": 8, "extern": 8, "pack": 4, **dict.fromkeys(VECTORISED, 20)}
 
 _CALL_COSTS: dict[str, Callable[..., int]] = {
     **dict.fromkeys(("project", "project_adjoint"), lambda *shape: 3 * math.prod(shape[:3])),
@@ -46,10 +47,10 @@ def write(program: Program, vector_bytes: int, jobs: int) -> list[str]:
         variants, costs[1] = variants[:1], 0
 
     # The prologue's buffers come first, so they lie alike in both variants.
-    functions = VectorDialect(variants[0]).functions("prologue", plan.prologue)
+    functions = TiledDialect(variants[0]).functions("prologue", plan.prologue)
     tables, rows = [], []
     for n, variant in enumerate(variants):
-        functions |= VectorDialect(variant).functions(f"step{n}", plan.body)
+        functions |= TiledDialect(variant).functions(f"step{n}", plan.body)
         tables += _transfers(f"transfers{n}", program, plan, variant)
         rows += [f"{{step{n},transfers{n},{variant.lanes},{variant.workspace},{variant.frame}}},"]
     driver = [*tables, "static const struct variant variants[]={", *rows, "};"]
@@ -58,7 +59,7 @@ def write(program: Program, vector_bytes: int, jobs: int) -> list[str]:
     calls = sum(node.op in VECTORISED for block in plan.body for node in block.nodes)
     head = [f"#define W {simd.width}", f"#define DOUBLE {int(real == 'f64')}"]
     head += [f"#define INLINE_MATH {int(calls <= _MOST_INLINED_CALLS)}"]
-    headers = ['#include "elementary.h"', '#include "projections.h"']
+    headers = [f'#include "{name}.h"' for name in ("elementary", "projections", "transpose")]
     declarations = [f"BLOCK({name});" for name in functions]
     files = [[*head, '#include "call.h"', *declarations, *driver]]
     parts = _shares(list(functions.values()), jobs)
@@ -97,10 +98,10 @@ def _cost(plan: Schedule, ports: list[Port], variant: Variant) -> int:
     for domain, nodes in plan.body:
         sizes, first = [axis.extent for axis in domain], nodes[0]
         work = sum(_COSTS.get(node.op, 1) for node in nodes)
-        if first.op in SERIAL[:2]:
+        if first.op in ("cumsum", "scatter"):
             work = 24 if first.op == "scatter" and lanes > 1 else 12
         else:
-            if first.op in SERIAL:
+            if first.op in _CALL_COSTS:
                 work = _CALL_COSTS[first.op](*first.detail[2])
                 work //= 1 if domain or lanes > 1 else width // 2
             if domain and lanes == 1:

@@ -1,18 +1,21 @@
 """The nodes that reach across a loop: reading another iteration, reducing, scanning, scattering."""
 
+import math
 from collections.abc import Sequence
 from functools import reduce as fold
 
-from torchmbf.kernels.unrolling.graph import Axis, Node, affine, bounds, union, where
+from torchmbf.kernels.unrolling.graph import FLOATS, Axis, Node, affine, bounds, union, where
 
 REDUCTIONS = ("sum", "max", "prod")
 # The functions of `projection.h`, from one table to another.
 CALLS = ("project", "project_adjoint", "solve", "cholesky")
 # Each of these holds an array of entries, for each iteration of the loops in its `detail`.
-ARRAYS = ("table", *CALLS)
+ARRAYS = ("table", "pack", *CALLS)
 # These exist only in memory: one iteration cannot be computed without the others.
-_STORED = ("input", *REDUCTIONS, "cumsum", "scatter")
+_STORED = ("input", *REDUCTIONS, "dot", "cumsum", "scatter")
 _SMALL_BODY = 12
+# The multiplications from which a matrix product is worth a loop nest of its own.
+_LEAST_DOT = 2048
 
 
 def stored_axes(node: Node) -> tuple[Axis, ...]:
@@ -128,12 +131,47 @@ def is_small(node: Node) -> bool:
 
 
 def reduce(kind: str, node: Node, axis: Axis) -> Node:
-    """One of the `REDUCTIONS` over a loop."""
+    """One of the `REDUCTIONS` over a loop. A matrix product becomes a `dot` of its factors."""
     if axis not in node.axes and kind != "prod":
         return node * axis.extent if kind == "sum" else node
     loops = tuple(sorted({*node.axes, axis}))
     rest = tuple(other for other in loops if other != axis)
+    product = node.args[0] if node.op == "neg" else node
+    if kind == "sum" and product.op == "mul" and (total := _contract(product, axis, rest)):
+        return total if product is node else -total
     return node.graph.make(kind, node.dtype, (node,), (axis, loops), rest)
+
+
+def _contract(product: Node, axis: Axis, rest: tuple[Axis, ...]) -> Node | None:
+    """The sum of a product whose factors each have a loop to themselves, if it has a shortcut."""
+    left, right = (set(factor.axes) for factor in product.args)
+    if product.dtype not in FLOATS or left <= right or right <= left:
+        return None
+    if axis in left ^ right:
+        steady, term = sorted(product.args, key=lambda factor: axis in factor.axes)
+        return steady.apply("mul", reduce("sum", term, axis))
+    size = math.prod(loop.extent for loop in {axis} | left ^ right)
+    if axis not in left or rest[-1] in left & right or size < _LEAST_DOT:
+        return None
+    other, along = sorted(product.args, key=lambda factor: rest[-1] in factor.axes)
+    factors = (other, _contiguous(along, rest[-1]))
+    return product.graph.make("dot", product.dtype, factors, (axis, product.axes), rest)
+
+
+def _contiguous(node: Node, axis: Axis) -> Node:
+    """The node, read from a `pack`ed copy unless successive iterations of a loop lie together."""
+    graph = node.graph
+    if not is_static(node):
+        together = node.axes[-1] == axis
+    else:
+        *outer, last = node.args[1:]
+        together = axis in last.axes and dict(last.detail[1])[axis] == 1
+        together = together and not any(axis in index.axes for index in outer)
+    if together:
+        return node
+    order = tuple(sorted(node.axes, key=axis.__eq__))
+    copy = graph.make("pack", node.dtype, (node,), (1, order), ())
+    return read(copy, [graph.const(0, "i32"), *map(graph.counter, order)])
 
 
 def cumulative_sum(node: Node, axis: Axis) -> Node:

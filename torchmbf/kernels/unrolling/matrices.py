@@ -16,26 +16,46 @@ from torchmbf.kernels.unrolling.values import Value
 
 _MOST_UNROLLED_PRODUCTS, _MOST_PRODUCTS_IN_LOOPS = 2500, 400
 _MOST_UNROLLED_ROWS = 48
+# A product with a shorter axis gains less from tiles than from sharing a loop with its neighbours.
+_LEAST_TILED = 4
 
 
 def _matmul(left: Value, right: Value) -> Value:
     rank = len(left.layout)
-    rows, inner = (_filled(left).sum(-2), _filled(right).sum(-1))
-    short: list[int] = []
-    if left.graph.in_loops and (rows * inner).sum() > _MOST_PRODUCTS_IN_LOOPS:
+    if left.graph.in_loops and _count_products(left, right) > _MOST_PRODUCTS_IN_LOOPS:
         left, right = (assembly.relaid(x, values.with_long_loops(x.layout)) for x in (left, right))
-        rows, inner = (_filled(left).sum(-2), _filled(right).sum(-1))
-    if (rows * inner).sum() > _MOST_UNROLLED_PRODUCTS:
-        pairs = ((rank - 2, left), (rank - 1, right))
-        short = [axis for axis, side in pairs if not values.loops_of([side.layout[axis]])]
+    own = ((rank - 2, left), (rank - 1, right))
+    short: list[int] = []
+    if _count_products(left, right) > _MOST_UNROLLED_PRODUCTS:
+        short = [axis for axis, side in own if not values.loops_of([side.layout[axis]])]
         left, right = (
-            side.looped(*(axis for axis in (rank - 2, rank - 1) if side.shape[axis] > 1))
-            for side in (left, right)
+            x.looped(*(a for a in (rank - 2, rank - 1) if x.shape[a] > 1)) for x in (left, right)
+        )
+    elif _is_worth_tiles(left, right):
+        short = [axis for axis, side in own if side.shape[axis] <= values.SHORT]
+        left, right = (
+            x.looped(*(a for a in (rank - 2, rank - 1) if not values.loops_of([x.layout[a]])))
+            for x in (left, right)
         )
     factors = left.unsqueeze(rank), right.unsqueeze(rank - 2)
     # These may be contracted in anyone's code, as they are in BLAS.
     products = values.combine(lambda a, b: a.apply("mul", b), *factors, limit=False)
     return reduce("sum", products, -2, False).unrolled(*short)
+
+
+def _count_products(left: Value, right: Value) -> int:
+    """How many nodes the product takes as the factors are laid out."""
+    return (_filled(left).sum(-2) * _filled(right).sum(-1)).sum()
+
+
+def _is_worth_tiles(left: Value, right: Value) -> bool:
+    """Whether a product is best made of loops, which `loops.reduce` then turns into a `dot`."""
+    least, middle, _ = sorted([*left.shape[-2:], right.shape[-1]])
+    if least < _LEAST_TILED or middle <= values.SHORT:
+        return False
+    # An unrolled sum skips the zeros of a sparse factor.
+    is_looped = values.loops_of([left.layout[-1], right.layout[-2]])
+    return bool(is_looped) or all(2 * _filled(x).sum() > x.nodes.size for x in (left, right))
 
 
 def _filled(value: Value) -> np.ndarray:

@@ -81,20 +81,22 @@ CALLED void move(int inward, const struct job *job, const struct group *group, i
     job->port.type == MASK ? (MOVE(1)) : size_of(job->port.type) == 4 ? (MOVE(4)) : (MOVE(8));
 }
 
-#define ADD_ALL(T)                                                     \
-    for (i64 k = 0; k < count; k += lanes)                             \
-        for (i64 lane = 0; lane < lanes; lane++) {                     \
-            f64 term = (f64)((const T *)terms)[k + lane];              \
-            sums[k + lane] += step < group->lengths[lane] ? term : 0;  \
-        }
+/* The lanes of runs that have ended are cleared first, since they may hold NaN. */
+#define ADD_ALL(T)                                                                    \
+    do {                                                                              \
+        T *restrict terms = (T *)(frame + job->port.offset);                          \
+        for (i64 lane = 0; lane < lanes; lane++)                                      \
+            if (step >= group->lengths[lane] && lane < group->lanes)                  \
+                for (i64 k = lane; k < count; k += lanes) terms[k] = 0;               \
+        _Pragma("omp simd") for (i64 k = 0; k < count; k++) sums[k] += (f64)terms[k]; \
+    } while (0)
 
 INLINE void add(const struct job *job, const struct group *group, i64 lanes, char *frame, i64 step) {
     i64 count = numbers_of(&job->port, lanes);
-    const char *restrict terms = frame + job->port.offset;
     f64 *restrict sums = job->sums;
-    if (job->port.type == F32) ADD_ALL(f32)
-    else if (job->port.type == F64) ADD_ALL(f64)
-    else ADD_ALL(i32)
+    if (job->port.type == F32) ADD_ALL(f32);
+    else if (job->port.type == F64) ADD_ALL(f64);
+    else ADD_ALL(i32);
 }
 
 /* Zero what one lane carries. */
