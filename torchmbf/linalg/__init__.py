@@ -51,7 +51,7 @@ from torchmbf.linalg.selecting import (
     take_rows,
     zero_invalid,
 )
-from torchmbf.linalg.square_roots import solve_sqrt
+from torchmbf.linalg.square_roots import solve_sqrt, symmetrize
 from torchmbf.linalg.triangular import diagonal, inverse_pivots, solve
 
 __all__ = [
@@ -91,6 +91,7 @@ __all__ = [
     "squared_distances",
     "stack_steps",
     "submatrix",
+    "symmetrize",
     "take",
     "take_columns",
     "take_rows",

@@ -16,17 +16,18 @@ from torchmbf.linalg.triangular import diagonal, divisor, from_columns, solve
 _TOLERATED = 256
 
 
-def cholesky(cov: Tensor) -> Tensor:
+def cholesky(cov: Tensor, definite: bool = False) -> Tensor:
     """The lower-triangular `L` with `L Lᵀ = cov` up to rounding. It reads the upper triangle.
 
     A variance that the earlier entries explain, up to its rounding, gets a null pivot.
+    `definite` promises that there is none such, which saves checking the factor.
     """
-    return _differentiable(cov, None)[0]
+    return _differentiable(cov, definite)[0]
 
 
-def _factorise(cov: Tensor, _: None) -> tuple[Tensor]:
+def _factorise(cov: Tensor, definite: bool) -> tuple[Tensor]:
     # A pivot is null if its square is at most this many roundings of its variance.
-    return (_checked(cov, 2 * cov.shape[-1]),)
+    return (_checked(cov, 0 if definite else 2 * cov.shape[-1]),)
 
 
 def _repeat_if_wrong(cov: Tensor, roundings: int) -> Tensor:
@@ -36,7 +37,7 @@ def _repeat_if_wrong(cov: Tensor, roundings: int) -> Tensor:
     definite, and the factorisation of a definite matrix is stable.
     """
     lower = _factor(cov, roundings)
-    if cov.shape[-1] <= 2:
+    if cov.shape[-1] <= 2 or not roundings:
         return lower
     rounding = diagonal(cov).abs() * torch.finfo(cov.dtype).eps
     scales = (rounding * (roundings + _TOLERATED)).sqrt()
@@ -72,7 +73,7 @@ def _prefers_whole(is_eager: bool, cov: Tensor, _: int) -> bool:
     return cov.is_cpu and lapack.is_faster(is_eager, cov, cov.shape[-1])
 
 
-def _vjp(results: Sequence[Tensor], gradients: Sequence[Any], _: None) -> Tensor:
+def _vjp(results: Sequence[Tensor], gradients: Sequence[Any], _: bool) -> Tensor:
     """The transpose of `_jvp`."""
     (lower,), (gradient,) = results, gradients
     inner = gradient - solve(lower, _half(matmul(gradient.mT, lower)), True)
@@ -80,7 +81,7 @@ def _vjp(results: Sequence[Tensor], gradients: Sequence[Any], _: None) -> Tensor
     return _half(total + total.mT).mT
 
 
-def _jvp(results: Sequence[Tensor], tangent: Tensor, _: None) -> tuple[Tensor]:
+def _jvp(results: Sequence[Tensor], tangent: Tensor, _: bool) -> tuple[Tensor]:
     """The factor's tangent. A null pivot's row may leave the triangle, as its covariances do."""
     (lower,) = results
     whitened = solve(lower, tangent.triu() + tangent.triu(1).mT).mT

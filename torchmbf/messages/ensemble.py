@@ -63,13 +63,12 @@ def transform_locally(
     """
     rank = response.shape[-1]
     readings = torch.cat([response[:, 0], innovation[:, 0, :, None]], -1)
-    # The products square the condition number.
-    local = la.widened(readings)[:, nearby]
-    products = la.arrange((local[..., :rank] * taper[..., None]).mT @ local)
-    precision = products[..., :rank] + la.identity(rank, products)
-    vectors = la.block([[products[..., rank:], la.widened(prior.root).permute(0, 2, 3, 1)]])
-    shift, root = la.solve_sqrt(precision, vectors).to(response.dtype).unbind(-1)
-    posterior = Gaussian(prior.mean + (root * shift).sum(-1)[:, None], root[:, None])
+    local = (readings[:, nearby] * taper.sqrt().to(readings.dtype)[..., None]).mT
+    information = [local[..., :rank, :], la.identity(rank, local)]
+    lower, shift, _ = la.eliminate(information, local[..., rank:, :])
+    whitened = la.solve(lower, prior.root.permute(0, 2, 3, 1))
+    mean = prior.mean + (whitened * shift.mT).sum((-2, -1))[:, None]
+    posterior = Gaussian(mean, la.symmetrize(lower, whitened).permute(0, 3, 1, 2))
 
     variance = 1 + response.square().sum(-1)
     distance = (innovation.square() / variance).sum(-1)
