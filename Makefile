@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 BENCH := .venv-bench/bin
+FUSED := $(wildcard $(addprefix tests/,filters smoothers networks adaptive))
 
 # Modules are compiled when they are first imported, which is quicker than all of them on installing.
 unexport PYTHONDONTWRITEBYTECODE
@@ -27,8 +28,9 @@ test-quick: .venv/.installed-test
 test-slow: .venv/.installed-test
 	$(BIN)/pytest -q -n 2 --dist worksteal -m exhaustive
 
+# ARGS='--kernels=FOLDER' keeps the kernels for the next run, and ARGS=--lf repeats what failed.
 test-fused: .venv/.installed-test
-	$(BIN)/pytest -q -n 2 -m '' --fused tests/filters tests/networks
+	$(BIN)/pytest -q -n 2 --dist worksteal -m '' --fused $(FUSED) $(ARGS)
 
 # All that can be shown of the CUDA kernels without a GPU.
 test-cuda: .venv/.installed-test

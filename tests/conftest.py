@@ -21,10 +21,12 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(autouse=True, scope="session")
-def kernel_cache(tmp_path_factory):
-    """A cache that starts empty and that all workers share, in place of the user's own."""
+def kernel_cache(request, tmp_path_factory):
+    """A cache that all workers share, in place of the user's. It starts empty unless named."""
     base = tmp_path_factory.getbasetemp()
     folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "kernels"
+    if kept := request.config.getoption("--kernels"):
+        folder = request.config.invocation_params.dir / kept
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("TORCHMBF_CACHE", str(folder))
         yield
@@ -32,6 +34,7 @@ def kernel_cache(tmp_path_factory):
 
 def pytest_addoption(parser):
     parser.addoption("--fused", action="store_true", help="compile every filter, which is slow")
+    parser.addoption("--kernels", metavar="FOLDER", help="keep the kernels there for later runs")
 
 
 def pytest_configure(config):
