@@ -13,6 +13,7 @@ slots: false # fill the first free entries of each step, whatever the sensor
 start: null # each run's prior: truth, or a file
 time_unit: null
 date_format: null
+time_zone: null # of local times, such as Europe/Paris
 decimal: null
 encoding: null
 column_names: null # for files without a header

@@ -5,6 +5,8 @@ defaults:
   - override /data: table
 
 smooth: auto
+data:
+  place_unit: null # deg, rad, e7 or semicircles; by default as the header says
 model:
   _target_: torchmbf.models.GpsTracking
   acceleration_std: null # m/s gained in one second; by default chosen along the track

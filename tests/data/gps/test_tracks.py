@@ -77,12 +77,14 @@ def test_a_reported_accuracy_comes_back_in_degrees(save):
     assert misses(moved, np.full(2, 60.5), np.full(2, 7.5)) == pytest.approx([10, 10], rel=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:.*may be radians")
 def test_a_fix_that_a_fast_logger_repeats_counts_once(save):
     path = save(table("time,lat,lon", np.arange(8) / 4, [1] * 4 + [1.0001] * 4, [2] * 8))
     readings = read_track(path, GpsTracking(**FIXED)).recordings.observations
     assert readings[0, :, 0].isfinite().nonzero().flatten().tolist() == [0, 4]
 
 
+@pytest.mark.filterwarnings("ignore:.*may be radians")
 def test_the_noise_is_chosen_along_the_track(save):
     rng = np.random.default_rng(0)
     kicks = rng.normal(size=(160, 2)) * np.repeat([0.05, 3.0], 80)[:, None]
@@ -122,6 +124,7 @@ def test_a_gpx_file_has_a_run_for_each_track(save):
         ("time,lat,lon\n0,,\n1,0,0\n", "has no fix"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*may be radians")
 def test_what_is_no_track_is_refused(save, text, message):
     with pytest.raises(DataError, match=message):
         read_track(save(text), GpsTracking())

@@ -8,18 +8,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmbf.data.errors import DataError, counted, quoted
-from torchmbf.data.gps import geodesy, noise
-from torchmbf.data.gps.fixes import read_fixes
+from torchmbf.data.errors import DataError, counted, listed, quoted
+from torchmbf.data.gps import geodesy, jumps, noise, stamps
+from torchmbf.data.gps.fixes import RADIUS, read_fixes
 from torchmbf.data.runs.recordings import Recordings, join_files
 from torchmbf.data.runs.request import Request, as_names
 from torchmbf.data.tables.files import list_files
 from torchmbf.data.tables.options import FileOptions
+from torchmbf.execution.failures import warn
 from torchmbf.models.builtin.gps import GpsTracking
 
-# A reported accuracy is the radius that holds 68% of the fixes: this many standard deviations.
-_RADIUS = 1.51
 _LEAST_GAP, _GAP_INTERVALS = 60.0, 20
+# So many fixes in a row that are left out get a warning, and fewer only a note.
+_LONG_BURST = 4
 
 
 class Track(NamedTuple):
@@ -68,6 +69,8 @@ def read_track(
     exclude: Sequence[str] = (),
     column_names: Sequence[str] | None = None,
     sheet: str | None = None,
+    time_zone: str | None = None,
+    place_unit: str | None = None,
 ) -> Track:
     """Read GPX files or tables in degrees, and choose the noise that `model` leaves open.
 
@@ -85,6 +88,8 @@ def read_track(
         exclude: Files of a folder to leave out.
         column_names: The names of all columns, for files without a header.
         sheet: The sheet of a workbook.
+        time_zone: The zone of local times, such as Europe/Paris, to undo its clock changes.
+        place_unit: deg, rad, e7 or semicircles, if the header does not say.
 
     Raises:
         DataError: A file is unreadable or ambiguous, or a run has no fix.
@@ -97,6 +102,7 @@ def read_track(
         run_column=run_column,
         time_unit=time_unit,
         date_format=date_format,
+        time_zone=time_zone,
         decimal=decimal,
         file_options=FileOptions(encoding, as_names(column_names), sheet),
     )
@@ -106,7 +112,7 @@ def read_track(
     given = [paths] if isinstance(paths, str | os.PathLike) else paths
     files, parts = list_files(given, as_names(exclude), notes), []
     for path in files:
-        runs, own = read_fixes(path, request)
+        runs, own = read_fixes(path, request, place_unit)
         if runs.times is None:
             raise DataError(f"{path}: the fixes have no times; if there are some, set time_column")
         if time_unit is None and _look_like_days(runs.times):
@@ -128,31 +134,40 @@ def _look_like_days(times: np.ndarray) -> bool:
 
 def _in_local_frames(degrees: Recordings, model: GpsTracking) -> Track:
     assert degrees.times is not None
-    shape, notes = degrees.times.shape, list(degrees.notes)
+    assert degrees.time_labels is not None
+    shape, notes, all_times = degrees.times.shape, list(degrees.notes), degrees.times.numpy()
     origins, controls = np.zeros((*shape, 2)), np.zeros((*shape, 5))
     offsets, stds = np.full((*shape, 2), np.nan), np.ones((*shape, 2, 1))
     for run, (name, length) in enumerate(zip(degrees.run_names, degrees.lengths, strict=True)):
-        inside = (run, slice(int(length)))
-        times, rows = degrees.times[inside].numpy(), degrees.observations[inside].numpy()
-        fixed = _new_fixes(times, rows[:, :2])
-        if not fixed.size:
+        inside, remarks = (run, slice(int(length))), []
+        times, rows = all_times[inside], degrees.observations[inside].numpy()
+        if (spread := stamps.spread_times(times, rows[:, :2])) is not None:
+            times[:], all_times[run, int(length) :] = spread, spread[-1]
+            remarks.append("spread the fixes that share a time stamp evenly over it")
+        new = _new_fixes(times, rows[:, :2])
+        if not new.size:
             raise DataError(f"the run {quoted(name)} has no fix")
-        anchors = geodesy.running_median(rows[fixed, :2], 5)
-        measured, _ = geodesy.to_metres(anchors, rows[fixed, :2])
-        fixes = noise.Fixes(
-            times[fixed], measured, _frame_changes(times[fixed], anchors), np.ones(len(fixed))
-        )
-        factors, levels, remarks = _choose_noise(fixes, rows[fixed, 2], rows[fixed, 3], model)
+        kept, restarts = _judged(times[new], rows[new])
+        _warn_of_jumps(name, [degrees.time_labels[run][row] for row in new], kept, restarts)
+        fixed, restarts = new[kept], restarts[kept]
 
-        latest = (np.searchsorted(fixed, np.arange(len(times)), side="right") - 1).clip(0)
-        origins[inside] = anchors[latest]
-        controls[inside] = _frame_changes(times, origins[inside])
-        controls[*inside, 3], stds[inside] = levels[latest], factors[latest, None, None]
-        offsets[run, fixed] = measured
-        if gaps := int((controls[*inside, 4] == 0).sum()):
-            remarks.append(f"started anew after {counted(gaps, 'long gap')}")
-        if idle := len(times) - len(fixed):
-            remarks.append(f"no new fix in {counted(idle, 'row')}")
+        centres = geodesy.running_median(rows[fixed, :2], 5)
+        offsets[run, fixed], _ = geodesy.to_metres(centres, rows[fixed, :2])
+        moves = _frame_changes(centres, _linked(times[fixed], np.flatnonzero(restarts)))
+        fixes = noise.Fixes(times[fixed], offsets[run, fixed], moves, np.ones(len(fixed)))
+        factors, levels, chosen = _choose_noise(fixes, rows[fixed, 2], rows[fixed, 3], model)
+
+        linked = _linked(times, fixed[restarts])
+        nearest = _fix_of_each_row(fixed, linked)
+        origins[inside] = centres[nearest]
+        controls[inside] = _frame_changes(origins[inside], linked)
+        controls[*inside, 3], stds[inside] = levels[nearest], factors[nearest, None, None]
+        counts = (
+            ("started anew after", int((~linked).sum() - restarts.sum()), "long gap"),
+            ("no new fix in", len(times) - len(new), "row"),
+            ("left out the impossible fix in", len(new) - len(fixed), "row"),
+        )
+        remarks += chosen + [f"{text} {counted(n, noun)}" for text, n, noun in counts if n]
         notes += [f"{name}: {'; '.join(remarks)}"] if remarks else []
 
     states = None
@@ -178,14 +193,52 @@ def _new_fixes(times: np.ndarray, places: np.ndarray) -> np.ndarray:
     return rows[changed | (np.diff(age // 1.5, prepend=0) > 0)]
 
 
-def _frame_changes(times: np.ndarray, origins: np.ndarray) -> np.ndarray:
-    """The controls `[T, 5]` that lead from each frame to the next. The last frame stays."""
-    controls = np.tile([0.0, 0, 0, 1, 1], (len(times), 1))
-    controls[:-1, :2], controls[:-1, 2] = geodesy.to_metres(origins[:-1], origins[1:])
+def _linked(times: np.ndarray, restarts: Sequence[int] | np.ndarray = ()) -> np.ndarray:
+    """Whether each step `[T − 1]` leads on to the next: not over a long gap, or into a restart."""
     intervals = np.diff(times)
-    if intervals.any():
-        usual = np.quantile(intervals[intervals > 0], 0.5, method="lower")
-        controls[:-1, 4] = intervals <= max(_LEAST_GAP, _GAP_INTERVALS * usual)
+    usual = np.quantile(intervals[intervals > 0], 0.5, method="lower") if intervals.any() else 0
+    linked = intervals <= max(_LEAST_GAP, _GAP_INTERVALS * usual)
+    linked[np.array(restarts, int) - 1] = False
+    return linked
+
+
+def _judged(times: np.ndarray, rows: np.ndarray) -> jumps.Verdict:
+    """The verdict on all fixes, of which those between two long gaps are judged together."""
+    cuts = np.flatnonzero(~_linked(times)) + 1
+    stretches = zip(np.split(times, cuts), np.split(rows, cuts), strict=True)
+    verdicts = [jumps.judge(own, fixes[:, :2], fixes[:, 2]) for own, fixes in stretches]
+    return jumps.Verdict(*map(np.concatenate, zip(*verdicts, strict=True)))
+
+
+def _warn_of_jumps(name: str, labels: list[str], kept: np.ndarray, restarts: np.ndarray) -> None:
+    edges = np.flatnonzero(np.diff(~kept, prepend=False, append=False)).reshape(-1, 2)
+    if bursts := [f"{labels[a]} to {labels[b - 1]}" for a, b in edges if b - a >= _LONG_BURST]:
+        warn(
+            f"{name}: left out the fixes at the times {listed(bursts, 4)}, which are frozen or out "
+            "of reach of the rest."
+        )
+    if restarts.any():
+        warn(
+            f"{name}: the track jumps, and starts anew, at the times "
+            f"{listed([labels[k] for k in np.flatnonzero(restarts)], 4)}; if the file holds "
+            "several tracks, set run_column."
+        )
+
+
+def _fix_of_each_row(fixed: np.ndarray, linked: np.ndarray) -> np.ndarray:
+    """The latest fix, or the next one if the track has started anew since."""
+    stretch = np.r_[0, np.cumsum(~linked)]
+    latest = (np.searchsorted(fixed, np.arange(len(stretch)), side="right") - 1).clip(0)
+    following = np.minimum(latest + 1, len(fixed) - 1)
+    is_cut_off = (stretch[fixed[latest]] < stretch) & (stretch[fixed[following]] == stretch)
+    return np.where(is_cut_off, following, latest)
+
+
+def _frame_changes(origins: np.ndarray, linked: np.ndarray) -> np.ndarray:
+    """The controls `[T, 5]` that lead from each frame to the next. The last frame stays."""
+    controls = np.tile([0.0, 0, 0, 1, 1], (len(origins), 1))
+    controls[:-1, :2], controls[:-1, 2] = geodesy.to_metres(origins[:-1], origins[1:])
+    controls[:-1, 4] = linked
     return controls
 
 
@@ -198,7 +251,7 @@ def _choose_noise(
     if not adapts_fix:
         fixes = fixes._replace(stds=factors * model.fix_std.item())
     elif not np.isnan(accuracy).all():
-        factors = np.nan_to_num(accuracy, nan=np.nanmedian(accuracy)) / _RADIUS
+        factors = np.nan_to_num(accuracy, nan=np.nanmedian(accuracy)) / RADIUS
         fixes = fixes._replace(stds=factors)
         remarks.append(f"used the reported accuracy, of about {np.nanmedian(accuracy):.2g} m")
     else:

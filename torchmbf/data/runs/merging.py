@@ -55,6 +55,7 @@ def read_merged(
     control_column_names: Sequence[str] | None = None,
     truth_column_names: Sequence[str] | None = None,
     sheet: str | None = None,
+    time_zone: str | None = None,
 ) -> Recordings:
     """Read one run from several files, with a step at each time of a reading or a control.
 
@@ -85,6 +86,7 @@ def read_merged(
         control_column_names: The same for the file of controls.
         truth_column_names: The same for the file of the truth.
         sheet: The sheet of a workbook, if it is not the first with numbers.
+        time_zone: The zone of local times, such as Europe/Paris, to undo its clock changes.
 
     Raises:
         DataError: A file is unreadable or ambiguous, or the files' times do not fit together.
@@ -103,6 +105,7 @@ def read_merged(
         file_options=FileOptions(encoding, as_names(column_names), sheet),
         time_unit=time_unit,
         date_format=date_format,
+        time_zone=time_zone,
         decimal=decimal,
     )
     controls, states = as_names(controls), as_names(state_names)

@@ -100,6 +100,7 @@ def read_tables(
     slots: bool = False,
     column_names: Sequence[str] | None = None,
     sheet: str | None = None,
+    time_zone: str | None = None,
 ) -> Recordings:
     """Read wide tables or long logs into one batch.
 
@@ -128,6 +129,7 @@ def read_tables(
             sensor. With `observation_size=None` there are as many as the fullest step needs.
         column_names: The names of all columns, for files with no header or an unusable one.
         sheet: The sheet of a workbook, if it is not the first with numbers.
+        time_zone: The zone of local times, such as Europe/Paris, to undo its clock changes.
 
     Raises:
         DataError: A file is unreadable, ambiguous, or too large for the memory that is left.
@@ -149,6 +151,7 @@ def read_tables(
         file_options=FileOptions(encoding, as_names(column_names), sheet),
         time_unit=time_unit,
         date_format=date_format,
+        time_zone=time_zone,
         decimal=decimal,
     )
     given = [paths] if isinstance(paths, str | os.PathLike) else list(paths)

@@ -28,6 +28,7 @@ class Request:
     slots: bool = False
     time_unit: str | None = None
     date_format: str | None = None
+    time_zone: str | None = None
     decimal: str | None = None
     file_options: FileOptions = field(default_factory=FileOptions)
 

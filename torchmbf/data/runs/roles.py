@@ -10,7 +10,7 @@ from torchmbf.data.runs.request import Request
 from torchmbf.data.tables.header import is_label
 from torchmbf.data.tables.table import Table, is_missing, normalized, split_unit
 
-_TIME = (
+TIME_NAMES = (
     *("time", "timestamp", "datetime"),
     *(
         f"{stem}_{unit}"
@@ -46,7 +46,7 @@ def expected_names(request: Request) -> list[str]:
     """List the names by which the header row is recognised."""
     chosen = (request.time_column, request.run_column, request.sensor_column)
     return [
-        *("run", *_TIME, *_SENSOR, *_VALUE),
+        *("run", *TIME_NAMES, *_SENSOR, *_VALUE),
         *(*request.measurements, *request.controls, *request.truths),
         *(*request.value_columns, *request.covariates),
         *(name for name in chosen if name),
@@ -79,12 +79,12 @@ def assign_roles(table: Table, request: Request) -> Roles:
         usual_log and not all_named
     )
     # A capital T is as likely to be a temperature.
-    time = choose("time_column", request.time_column, *_TIME, *["t"][: "t" in table.names])
+    time = choose("time_column", request.time_column, *TIME_NAMES, *["t"][: "t" in table.names])
     date = None
     if time is None:
         spare = [c for c in range(len(table.names)) if c not in (*taken, *named)]
         repeats = run is not None or is_log
-        if (time := _only_dates(table, spare, repeats)) is not None:
+        if (time := only_dates(table, spare, 2 if repeats else None)) is not None:
             table.note(f"read column {quoted(table.names[take(time)])} as the time")
     if time is not None and _is_time_of_day(table.columns[time], request.date_format):
         date = choose("", None, "date")
@@ -116,7 +116,8 @@ def assign_roles(table: Table, request: Request) -> Roles:
     unused = [
         name or f"column {column + 1}"
         for column, name in enumerate(table.names)
-        if column not in taken and (name or not table.columns[column].is_null().all())
+        if column not in (*taken, *table.used)
+        and (name or not table.columns[column].is_null().all())
     ]
     if unused:
         table.note(f"ignored {counted(len(unused), 'column')}: {listed(unused)}")
@@ -134,8 +135,16 @@ def _first_values(cells: pl.Series) -> pl.Series:
     return head.filter(~is_missing(head))
 
 
-def _only_dates(table: Table, spare: list[int], repeats: bool) -> int | None:
-    """The one column of dates, if it can tell the steps apart."""
+def only_clock(table: Table, spare: list[int]) -> int | None:
+    """The one column of times of day, if there is just one."""
+    texts = [column for column in spare if table.columns[column].dtype in (pl.String, pl.Time)]
+    firsts = {column: str(_first_values(table.columns[column]).first()) for column in texts}
+    found = [column for column, first in firsts.items() if re.match(r"\d\d?:\d\d:\d\d", first)]
+    return found[0] if len(found) == 1 else None
+
+
+def only_dates(table: Table, spare: list[int], fewest: int | None) -> int | None:
+    """The one column of dates, if at least so many of them differ, or by default all."""
 
     def holds_dates(cells: pl.Series) -> bool:
         if cells.dtype == pl.String:
@@ -148,7 +157,7 @@ def _only_dates(table: Table, spare: list[int], repeats: bool) -> int | None:
         return None
     cells = table.columns[found[0]]
     cells = cells.filter(~is_missing(cells))
-    return found[0] if cells.n_unique() >= (2 if repeats else len(cells)) else None
+    return found[0] if cells.n_unique() >= (fewest or len(cells)) else None
 
 
 def _is_time_of_day(cells: pl.Series, date_format: str | None) -> bool:

@@ -13,6 +13,7 @@ from torchmbf.data.runs.roles import Roles, assign_roles
 from torchmbf.data.tables.dates import DAY
 from torchmbf.data.tables.numerals import decimal_mark, read_numbers
 from torchmbf.data.tables.table import Table
+from torchmbf.data.tables.time_zones import in_utc
 from torchmbf.data.tables.times import Clock, Times, read_times
 
 
@@ -56,6 +57,7 @@ def read_runs(table: Table, request: Request) -> FileRuns:
         times = read_times(
             table, roles.time, roles.date, mark, request.time_unit, request.date_format
         )
+        times = in_utc(table, roles.time, run, times, request.time_zone)
         _check_order(table, roles.time, run, times)
     if times is not None and request.slots:
         moments = pl.DataFrame({"run": run, "ticks": times.ticks})

@@ -2,6 +2,7 @@
 
 import codecs
 import gzip
+import re
 import zlib
 from pathlib import Path
 
@@ -26,6 +27,19 @@ _OTHER_FORMATS = {
     b"PAR1\x15": "a Parquet file; end its name in .parquet",
     b"<?xml": "XML; if it is a GPX track, end its name in .gpx",
 }
+_GPSBABEL = "gpsbabel -t -i {} -f FILE -o gpx -F track.gpx"
+_LOG_FORMATS = {
+    rb"<TrainingCenterDatabase\b": ("a TCX file", _GPSBABEL.format("gtrnctr")),
+    rb"<kml\b": ("a KML file", _GPSBABEL.format("kml")),
+    rb"(?s)\A[\x0c\x0e].{7}\.FIT": ("a FIT file", _GPSBABEL.format("garmin_fit")),
+    rb"\A.*\n?\$G[A-Z]{4},.*\*[0-9A-F]{2}\s+\$[A-Z]": ("an NMEA log", _GPSBABEL.format("nmea")),
+    rb"\A#ROSBAG V": ("a ROS bag", "rostopic echo -p -b FILE TOPIC > log.csv"),
+    rb"\A\x89MCAP": (
+        "an MCAP file",
+        "ros2 bag play FILE & ros2 topic echo --csv TOPIC > log.csv",
+    ),
+    rb"\AULog\x01\x125": ("a ULog file", "ulog2csv FILE"),
+}
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
@@ -43,6 +57,13 @@ def read_bytes(path: Path, limit: int) -> bytes:
             return stream.read()
     except (gzip.BadGzipFile, zlib.error, EOFError) as error:
         raise DataError(f"{path}: not a readable gzip file: {error}") from None
+
+
+def refuse_log_format(path: Path, data: bytes) -> None:
+    """Refuse the formats of receivers and robots that are no tables, and name their converters."""
+    for pattern, (name, command) in _LOG_FORMATS.items():
+        if re.search(pattern, data[:2048]):
+            raise DataError(f"{path}: this is {name}; convert it, as with `{command}`")
 
 
 def to_utf8(path: Path, data: bytes, encoding: str | None) -> bytes:

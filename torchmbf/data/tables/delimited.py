@@ -125,6 +125,12 @@ def _parse_irregular(body: bytes, header: Header, table: Table) -> tuple[pl.Data
         raise DataError(
             f"{table.path}, row {number + 1}: a quotation mark is out of place ({error})"
         ) from None
+    if header.names[0] == "$COL" and short:
+        # FlySight tags its header as well as its rows, which would shift every column by one.
+        raise DataError(
+            f"{table.path}: the header has a tag, '$COL', that stands over no column; delete that "
+            "and the other lines above the values, or set column_names"
+        )
     if short:
         table.note(
             f"read the absent cells of {counted(len(short), 'short row')} as missing, "

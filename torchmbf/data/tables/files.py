@@ -8,7 +8,7 @@ from pathlib import Path
 
 from torchmbf.data.errors import DataError, listed
 from torchmbf.data.tables.binary import read_npz, read_parquet
-from torchmbf.data.tables.decoding import read_bytes, to_utf8
+from torchmbf.data.tables.decoding import read_bytes, refuse_log_format, to_utf8
 from torchmbf.data.tables.delimited import read_delimited
 from torchmbf.data.tables.gpx import read_gpx
 from torchmbf.data.tables.matlab import read_mat
@@ -94,12 +94,14 @@ def _read(
         return read_workbook(path, file_options, expected, MAX_FILE_BYTES)
     if _uncompressed(path).suffix.lower() == ".gpx":
         return read_gpx(path, read_bytes(path, MAX_FILE_BYTES))
-    return read_delimited(
-        path,
-        to_utf8(path, read_bytes(path, MAX_FILE_BYTES), file_options.encoding),
-        expected,
-        file_options.column_names,
-    )
+    return read_delimited(path, _text(path, file_options), expected, file_options.column_names)
+
+
+def _text(path: Path, file_options: FileOptions) -> bytes:
+    data = read_bytes(path, MAX_FILE_BYTES)
+    if not file_options.column_names:  # With them, NMEA sentences of one kind are a table.
+        refuse_log_format(path, data)
+    return to_utf8(path, data, file_options.encoding)
 
 
 def _uncompressed(path: Path) -> Path:

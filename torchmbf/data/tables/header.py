@@ -110,6 +110,8 @@ def _header_for(lines: list[str], separator: str, keys: set[str]) -> Header | No
         names = _uncommented(row, separator)
         if separator == " " and len(names) > width and not data_seen:
             names = _spaced_names(lines[lines_read - 1], width) or names
+        if separator == " " and names[:1] == ["%"] and not data_seen:
+            names = _with_date_and_time(names[1:], data[-1:]) or names
         if data_seen and keys.isdisjoint(map(str.lower, names)):
             continue
         known = sum(
@@ -137,6 +139,14 @@ def _spaced_names(line: str, width: int) -> list[str] | None:
         names = re.split(gap, line.strip().lstrip("#% \t"))
         if len(names) == width > 1:
             return names
+    return None
+
+
+def _with_date_and_time(names: list[str], rows: list[list[str]]) -> list[str] | None:
+    """The names, where the first stands over both a date and a time of day, as RTKLIB's does."""
+    for row in rows:
+        if len(row) == len(names) + 1 > 2 and _DATE.fullmatch(row[0]) and ":" in row[1]:
+            return ["date", "time", *names[1:]]
     return None
 
 

@@ -62,6 +62,11 @@ def read_mat(
         len(blocks.get("observations", ())) == 1 and arrays["observations"].ndim == 2
     ):
         arrays["observations"] = arrays["observations"][0]  # One sensor, as a row vector.
+    lengths = [len(array) for array in arrays.values() if array.ndim == 1]
+    if "observations" not in arrays and lengths.count(rows := max(lengths, default=0)) > 1:
+        # Beside a log's columns, a struct often holds matrices and short vectors of settings.
+        others = [n for n, a in arrays.items() if a.ndim > 1 or (a.ndim and 2 * len(a) < rows)]
+        arrays, unread = {n: a for n, a in arrays.items() if n not in others}, unread + others
     table = array_table(path, arrays, blocks, names)
     if unread:
         table.note(f"ignored the variables {listed(unread)}")

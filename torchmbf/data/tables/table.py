@@ -63,6 +63,7 @@ class Table:
         separator: What separated the cells; None for a binary format.
         units: The row of units under the header, by column.
         notes: What the user should know about how the file was read.
+        used: The columns that have been worked into others, and so were not ignored.
     """
 
     path: Path
@@ -72,6 +73,7 @@ class Table:
     separator: str | None = None
     units: dict[int, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    used: set[int] = field(default_factory=set)
 
     def error(self, cause: str, index: int | None = None, column: int | None = None) -> DataError:
         """Make an error that points at the file and, if given, at a row and a column."""

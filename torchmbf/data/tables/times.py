@@ -18,11 +18,11 @@ UNITS = {
     spelling: seconds
     for spellings, seconds in (
         ("s sec secs second seconds", Fraction(1)),
-        ("ms msec millis milliseconds", Fraction(1, 10**3)),
-        ("us μs usec micros microseconds", Fraction(1, 10**6)),
-        ("ns nsec nanos nanoseconds", _NANOSECOND),
+        ("ms msec msecs millis millisec millisecond milliseconds", Fraction(1, 10**3)),
+        ("us μs usec usecs micros microsec microsecond microseconds", Fraction(1, 10**6)),
+        ("ns nsec nsecs nanos nanosec nanosecond nanoseconds", _NANOSECOND),
         ("min mins minute minutes", Fraction(60)),
-        ("h hr hour hours", Fraction(3600)),
+        ("h hr hrs hour hours", Fraction(3600)),
         ("d day days", Fraction(86_400)),
     )
     for spelling in spellings.split()
