@@ -1,7 +1,8 @@
-"""A step through `torch.compile`, for a GPU or for whoever gives it options."""
+"""`torch.compile` on a step, for a GPU or for whoever gives it options, and around a filter."""
 
-from functools import partial
-from typing import Any
+from collections.abc import Callable
+from functools import partial, wraps
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -10,6 +11,8 @@ from torch.utils._pytree import tree_map
 from torchmbf.execution.history import Report
 from torchmbf.execution.loop import Advance
 from torchmbf.models.step import packed
+
+Method = TypeVar("Method", bound=Callable[..., Any])
 
 _DEFAULTS: dict[str, Any] = {
     "fullgraph": True,
@@ -37,3 +40,18 @@ class Compiler:
 
 def _call(advance: Advance, carry: Any, inputs: tuple[Any, ...]) -> tuple[Any, Report]:
     return advance(carry, inputs)
+
+
+def outside_graphs(method: Method) -> Method:
+    """Keep a `torch.compile` of the caller out of a call, which has an engine of its own.
+
+    It would unroll the loop over time, and break its graph at each check of the inputs.
+    """
+    # Unlike `torch.compiler.disable`, this imports torch's compiler only when it is called.
+    untraced = torch._disable_dynamo(method)
+
+    @wraps(method)
+    def call(*given: Any, **named: Any) -> Any:
+        return (untraced if torch.compiler.is_dynamo_compiling() else method)(*given, **named)
+
+    return cast(Method, call)

@@ -1,6 +1,7 @@
 """The choice of engine: a fused kernel, torch operation by operation, or `torch.compile`."""
 
-from collections import Counter
+import threading
+from collections import Counter, defaultdict
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -42,9 +43,18 @@ class Engine:
         self._gpu_compiler: Compiler | None = None
         self._fuser = kernels.Fuser(kernels.Owner(self._tell, own_settings))
         self._told: set[str] = set()
+        self._habits = defaultdict[Any, kernels.Habit](kernels.Habit)
+        self._thread = threading.local()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Engine, (self.name,)
+
+    @property
+    def used(self) -> set[str]:
+        """The engines of this thread's steps since it was last cleared."""
+        return (
+            set() if torch.compiler.is_compiling() else vars(self._thread).setdefault("used", set())
+        )
 
     def force(self, options: dict[str, Any], device: torch.device) -> None:
         """Fuse every later call. With options or without kernels, hand it to `torch.compile`."""
@@ -96,12 +106,16 @@ class Engine:
             # Even when asked to fuse, a stray step is not worth a kernel of its own.
             common = uses[advance] >= min(_FEWEST_USES, max(uses.values()))
             span, report = Span(size.runs, len(steps), steps.start, lengths, truncate), None
-            fused = common and self._fuses(own)
+            habit, recordings = self._habit(advance, len(stages)), self._fuser.recordings
+            fused = common and (self._fuses(own) or (habit is not None and habit.repays(own)))
             if fused and (self.forced or not _shares(shortcut, carry, sequences, size)):
                 try:
                     carry, report = self._fused(advance, carry, sequences, span)
+                    self.used.add("fused")
                 except NotFusableError as error:
                     reason = f"runs in torch, because {error}"
+                if habit is not None and self._fuser.recordings > recordings:
+                    habit.note_recording()
             if report is None:
                 at = partial(self._at_age, shortcut or advance, size.device)
                 carry, report = loop(at, carry, sequences, size.runs, steps, lengths, truncate)
@@ -115,12 +129,14 @@ class Engine:
     ) -> tuple[Any, Report, bool]:
         """One step, and whether it was fused. Its first input is `[B, ...]`."""
         runs, device, reason = len(inputs[0]), inputs[0].device, None
+        self.used.clear()
         if first and self.forced and self._compiler is None:
             self._fuser.end_leases()
         if self.forced and not first and self._compiler is None and device.type == "cpu":
             sequences = [None if x is None else x[:, None] for x in inputs]
             try:
                 carry, report = self._fuser.scan(advance, carry, sequences, Span(runs, 1), True)
+                self.used.add("fused")
                 return carry, {name: values[:, 0] for name, values in report.items()}, True
             except NotFusableError as error:
                 reason = f"runs in torch, because {error}"
@@ -138,6 +154,13 @@ class Engine:
             return None
         given = [tensor for tensor in inputs if tensor is not None]
         return kernels.Stepper(chosen, runs, tree_leaves(carry), given, list(report.values()))
+
+    def _habit(self, advance: partial[Any], stages: int) -> kernels.Habit | None:
+        """What counts the calls like this one, if repeating them can lead to a kernel."""
+        if self.forced or stages > 1 or kernels.is_transformed():
+            return None
+        name = getattr(advance.func, "__qualname__", None)
+        return self._habits[name, *advance.keywords.items(), torch.is_grad_enabled()]
 
     def _fuses(self, size: Size) -> bool:
         if self.forced:
@@ -183,6 +206,7 @@ class Engine:
         compiler = self._compiler
         if self.forced and compiler is None and unfused_gpu:
             compiler = self._gpu_compiler = self._gpu_compiler or Compiler({})
+        self.used.add("torch" if compiler is None else "torch.compile")
         # A first step has other shapes than the rest, and would cost a second compilation.
         return advance if first or compiler is None else compiler(advance)
 

@@ -64,6 +64,7 @@ def scan(
 def run(algorithm: Algorithm, passes: Passes, inputs: Inputs, keys: Keys) -> tuple[Report, Tensor]:
     """The results of `passes` on a checked model, and the runs `[B]` that failed."""
     failed = inputs.observations.new_zeros(len(inputs.observations), dtype=torch.bool)
+    algorithm._engine.used.clear()
     with own_settings(algorithm.model):
         algorithm._probe(inputs)
         history = passes(inputs, keys)

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from torchmbf import _compat
 from torchmbf.execution import failures, forecasting, probing, reports, sequences
+from torchmbf.execution.compiling import outside_graphs
 from torchmbf.execution.context import Context, Rule, make_context, with_fresh_draws
 from torchmbf.execution.engine import Engine
 from torchmbf.execution.history import Report
@@ -182,6 +183,7 @@ class Filter(nn.Module):
 
     # Whole sequences.
 
+    @outside_graphs
     def forward(
         self,
         observations: Tensor,
@@ -228,6 +230,7 @@ class Filter(nn.Module):
         keys = sequences.keys_of(self, inputs, generator)
         return sequences.as_result(*sequences.run(self, scan, inputs, keys))
 
+    @outside_graphs
     def smooth(
         self,
         observations: Tensor,
@@ -273,6 +276,7 @@ class Filter(nn.Module):
         keys = sequences.keys_of(self, inputs, generator, twice=True, random=bool(num_paths))
         return sequences.as_result(*sequences.run(self, passes, inputs, keys))
 
+    @outside_graphs
     def forecast(
         self,
         observations: Tensor,
@@ -401,6 +405,15 @@ class Filter(nn.Module):
     def is_compiled(self) -> bool:
         """Whether `compile` has been called."""
         return self._engine.forced
+
+    @property
+    def last_engine(self) -> str | None:
+        """What took the steps of this thread's last call.
+
+        It is `"fused"`, `"torch"`, `"torch.compile"`, `"mixed"` for several, or `None` before any.
+        """
+        used = self._engine.used
+        return "mixed" if len(used) > 1 else next(iter(used), None)
 
     def export(
         self,

@@ -13,13 +13,14 @@ from torchmbf.kernels.native.compiler import find as find_compiler
 from torchmbf.kernels.native.kernel import Span
 from torchmbf.kernels.passes import has_target
 from torchmbf.kernels.plan import Owner
-from torchmbf.kernels.policy import Size, is_transformed, log_once, planning, repays
+from torchmbf.kernels.policy import Habit, Size, is_transformed, log_once, planning, repays
 from torchmbf.kernels.primitives import Primitive, with_derivative
 from torchmbf.kernels.recording.steps import UnsettledError
 from torchmbf.kernels.stepping import Stepper
 
 __all__ = [
     "Fuser",
+    "Habit",
     "NotFusableError",
     "Owner",
     "Primitive",

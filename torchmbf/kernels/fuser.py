@@ -79,10 +79,14 @@ class Chosen(NamedTuple):
 
 
 class Fuser:
-    """Fuses the steps of one owner, and remembers them for as long as they do the same."""
+    """Fuses the steps of one owner, and remembers them for as long as they do the same.
+
+    Attributes:
+        recordings: How often a step has had to be recorded.
+    """
 
     def __init__(self, owner: Owner) -> None:
-        self._owner = owner
+        self._owner, self.recordings = owner, 0
         self._entries: list[_Entry] = []
         self._checked: set[Any] = set()
         self._thread = threading.local()
@@ -166,6 +170,7 @@ class Fuser:
                     break
             else:
                 captured, reached = capture(step, step.advance, *given)
+                self.recordings += 1
                 outcome = self._kernels(captured, reached, target)
                 entry = _Entry(key, step.advance, captured, outcome, step.names)
         stale = [other for other in entries if not other.capture.is_lasting]

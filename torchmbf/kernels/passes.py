@@ -83,7 +83,7 @@ def forward(
     job = Job(span, given.carry, _fed(given, span), step.recording.externs, wanted, save)
     last, beliefs, emitted, _, failures = _execute(kernel, variant, routine, job)
     if failures.any():
-        raise NotFusableError("one of torch's own checks, as of an index or a support, fails")
+        raise NotFusableError("its kernel met a bad index or failed a check, as of a support")
     return Results(last, emitted[: step.outputs], emitted[step.outputs :], beliefs)
 
 

@@ -157,8 +157,10 @@ def load(routine: Routine) -> Kernel:
     key = disk.key(routine.fingerprint(), cc.identity)
 
     def build(folder: Path) -> Path:
-        files = source.write(unroll(routine), cc.vector_bytes, min(torch.get_num_threads(), 8))
-        return cc.build(files, folder)
+        with policy.building() as judge:
+            files = source.write(unroll(routine), cc.vector_bytes, min(torch.get_num_threads(), 8))
+            judge(files)
+            return cc.build(files, folder)
 
     with _building:
         if key not in _loaded:
