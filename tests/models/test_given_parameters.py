@@ -139,3 +139,21 @@ def test_a_parameter_of_which_only_the_value_counts_is_warned_of():
         mbf.models.Lorenz63(sensor_rotation=parameter)
     with pytest.warns(UserWarning, match="in initial_mean, so that gets no gradient"):
         mbf.Model([parameter], [1.0], [1.0], [1.0])
+
+
+def test_an_imm_follows_its_switching_matrix_through_a_change_of_type():
+    def imm(switching):
+        models = (as_model(SYSTEM._replace(Q=level * SYSTEM.Q)) for level in (1, 9))
+        return mbf.IMM([mbf.EKF(model) for model in models], switching)
+
+    parameter = nn.Parameter(torch.tensor([[0.75, 0.25], [0.5, 0.5]]))
+    with warnings.catch_warnings(action="error"):
+        chosen = imm(parameter).float().double()
+    for _ in range(2):
+        plain = parameter.detach().clone().requires_grad_()
+        found, right = (x(Y).log_likelihood.sum() for x in (chosen, imm(plain)))
+        assert_equal(found, right, 1e-6)
+        assert_equal(*torch.autograd.grad(found + right, [parameter, plain]), 1e-5)
+        parameter.data += doubles([0.375, -0.375]) * doubles([[0.5], [1.0]])
+    with pytest.raises(ValueError, match=r"given as switching has become negative.*parameters\(\)"):
+        chosen(Y)

@@ -1,7 +1,7 @@
 """The interacting multiple model filter."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from numbers import Real
 from typing import Any, NamedTuple, Self
 
@@ -13,6 +13,7 @@ from torchmbf.execution.context import Context
 from torchmbf.execution.history import Report
 from torchmbf.execution.inputs import Inputs
 from torchmbf.execution.reports import describe
+from torchmbf.execution.settings import is_traced
 from torchmbf.filters.base import Filter
 from torchmbf.filters.kalman import EKF, UKF
 from torchmbf.filters.modes import Mode, check_filters, check_probabilities
@@ -45,7 +46,8 @@ class IMM(Filter):
             filter of your own whose belief is a `Gaussian`.
         switching: `[M, M]`: `switching[i, j]` is the probability of mode `j` at the next step,
             given mode `i` now, whatever the interval; only over one of zero does no mode switch.
-            It is learned after `learn`. An `nn.Parameter` is learned too, but as a copy.
+            It is learned after `learn`, or if given as an `nn.Parameter`. That gets its gradient,
+            but is not among `parameters()`, which keep the probabilities valid.
         initial: The modes' probabilities at the first measurement, `[M]`; by default equal.
         outliers: A `Gate`, `Huber` or `StudentT`, which judges readings by all modes together.
     """
@@ -73,10 +75,13 @@ class IMM(Filter):
         # What is learned is a shift of the log-probabilities from where they start.
         self.shifts = nn.ParameterDict()
         for name, value, axes in (("switching", switching, 2), ("initial", initial, 1)):
-            learned = isinstance(value, nn.Parameter)
             start = check_probabilities(name, value, (count,) * axes, like)
-            self.register_buffer(f"_{name}", start.detach() if learned else start)
-            self.shifts[name] = nn.Parameter(torch.zeros_like(start), requires_grad=learned)
+            if isinstance(value, nn.Parameter) and not like.is_meta:
+                value.data, start = start.detach(), value  # Converted in place, as by .to().
+            self.register_buffer(f"_{name}", start)
+            self.shifts[name] = nn.Parameter(
+                torch.zeros_like(start), isinstance(value, nn.Parameter)
+            )
 
     @classmethod
     def from_noise_levels(
@@ -148,6 +153,12 @@ class IMM(Filter):
         return max(mode.filter.num_points for mode in self._modes)
 
     def start(self, prior: Gaussian, draws: Draws) -> Modes:
+        for name, given in self._given_parameters().items():
+            if given.is_cpu and not is_traced() and not (given >= 0).all():
+                raise ValueError(
+                    f"the nn.Parameter given as {name[1:]} has become negative; optimise the "
+                    "filter's parameters() in its place, which keep probabilities valid"
+                )
         beliefs = tuple(mode.start(prior, draws) for mode in self._modes)
         return Modes(beliefs, self._log("initial").expand(len(prior.mean), -1))
 
@@ -190,6 +201,16 @@ class IMM(Filter):
     def _modes(self) -> list[Mode]:
         filters: Any = getattr(self, "filters", ())  # The base class probes before there are any.
         return [Mode(each, self.noise_levels[index]) for index, each in enumerate(filters)]
+
+    def _given_parameters(self) -> dict[str, nn.Parameter]:
+        return {name: x for name, x in self._buffers.items() if isinstance(x, nn.Parameter)}
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        # Torch converts a buffer to a copy, and only a parameter in place.
+        given = nn.ParameterDict(self._given_parameters())._apply(fn)  # noqa: SLF001
+        super()._apply(fn, recurse)
+        self._buffers.update(given)
+        return self
 
     def _log(self, name: str) -> Tensor:
         return (log_probabilities(getattr(self, f"_{name}")) + self.shifts[name]).log_softmax(-1)
