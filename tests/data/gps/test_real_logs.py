@@ -97,6 +97,14 @@ def test_places_in_the_unit_that_the_header_or_the_option_gives(save, header, fa
         assert_places(read(path, place_unit=unit), *WALK)
 
 
+def test_the_german_for_degrees_is_not_radians_and_the_places_settle_the_decimal_mark(save):
+    path = save("time;Breitengrad;Laenge (Grad);accuracy\n0;45.00001;5.00001;1.510")
+    model = GpsTracking(acceleration_std=1.0)
+    track = read_track(path, model, measurement_columns=["Breitengrad", "Laenge"])
+    assert_places(track, [45.00001], [5.00001])
+    assert track.recordings.covariates.flatten().tolist() == pytest.approx([1, 1])
+
+
 def test_a_unit_that_nothing_states_is_asked_for(save):
     radians = save(table("time,lat,lon", STEPS, *np.radians(WALK)))
     with pytest.warns(mbf.FilterWarning, match="may be radians; set place_unit"):
@@ -116,6 +124,13 @@ def test_objects_that_move_apart_at_one_time_are_runs(save, name):
     track = read(save(table(f"{name},time,lat,lon", 47 + which.astype(int), STEPS, *fixes)))
     assert track.recordings.run_names == ("47", "48")
     np.testing.assert_allclose(places(track, 1).T, np.array(fixes)[:, 1::2], rtol=0, atol=1e-8)
+
+
+def test_among_such_objects_an_empty_row_is_skipped_but_a_fix_needs_its_identifier(save):
+    text = table("bus,time,lat,lon", STEPS % 2, STEPS, *degrees(8 * STEPS, 3000 * (STEPS % 2)))
+    assert read(save(text.replace("\n", "\n,,-,-\n", 1))).recordings.lengths.tolist() == [20, 20]
+    with pytest.raises(DataError, match=r"row 42, column 'bus'.*a name is needed"):
+        read(save(text + "\n,40,45,5"))
 
 
 @pytest.mark.parametrize("labels", [STEPS // 10, STEPS % 2, STEPS], ids=["laps", "mixed", "rows"])

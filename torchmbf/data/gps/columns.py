@@ -25,11 +25,11 @@ DEVIATIONS = (("sdn", "std_north", "lat_std"), ("sde", "std_east", "lon_std"))
 TIMES = ("unix_time_millis", "utc_time_millis", "location_timestamp_since_1970")
 
 _DEGREES_IN = {"deg": 1.0, "rad": 180 / math.pi, "e7": 1e-7, "semicircles": 180 / 2**31}
-_UNIT_ENDINGS = {
-    "e7": r"(e|10\^|\*\*)-?7(deg)?",
+_UNIT_SPELLINGS = {
+    "e7": r".*(e|10\^|\*\*)-?7(deg)?",
     "rad": r"rad(ians?)?",
     "semicircles": r"semicircles?",
-    "deg": r"deg(rees?)?|°|dd",
+    "deg": r"deg(rees?)?|°|dd|grad",
 }
 UNIT_ADVICE = f"set place_unit to one of {', '.join(_DEGREES_IN)}"
 
@@ -57,8 +57,8 @@ def stated_unit(table: Table, column: int, place_unit: str | None) -> float | No
             raise DataError(f"place_unit={quoted(place_unit)} is unknown; {UNIT_ADVICE}")
         return _DEGREES_IN[place_unit]
     name, unit = split_unit(table.names[column])
-    said = normalized(unit or table.units.get(column) or name)
-    found = (key for key, ending in _UNIT_ENDINGS.items() if re.search(f"({ending})$", said))
+    said = normalized(unit or table.units.get(column) or re.split("[_ ]", _snake_case(name))[-1])
+    found = (key for key, spelling in _UNIT_SPELLINGS.items() if re.fullmatch(spelling, said))
     return _DEGREES_IN.get(next(found, ""))
 
 
@@ -116,5 +116,8 @@ def marked_as_no_fix(table: Table) -> dict[int, np.ndarray]:
 
 def identifiers(table: Table) -> list[int]:
     """The columns whose names suggest that they tell vehicles, devices or animals apart."""
-    names = (re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name).lower() for name in table.names)
-    return [column for column, name in enumerate(names) if _OBJECT.search(name)]
+    return [column for column, name in enumerate(table.names) if _OBJECT.search(_snake_case(name))]
+
+
+def _snake_case(name: str) -> str:
+    return re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name).lower()

@@ -1,13 +1,14 @@
 """Finding the fixes, their accuracy and their truth in a GPX file or a logger's table."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import polars as pl
 
-from torchmbf.data.errors import counted, listed, quoted
+from torchmbf.data.errors import DataError, counted, listed, quoted
 from torchmbf.data.gps import columns, geodesy
 from torchmbf.data.runs.request import Request
 from torchmbf.data.runs.roles import TIME_NAMES, expected_names, only_clock, only_dates
@@ -44,6 +45,9 @@ def read_fixes(path: Path, request: Request, unit: str | None) -> tuple[FileRuns
     truths = [table.find(*(f"true_{name}" for name in spellings)) for spellings in columns.AXES]
     known = [column for column in truths if column is not None and None not in truths]
     mark = decimal_mark(table, place + known, request.decimal)
+    # The places become numbers, and then no longer show the other columns which mark is used.
+    texts = [table.columns[column] for column in place if table.columns[column].dtype == pl.String]
+    shows_mark = any(cells.str.contains(mark, literal=True).any() for cells in texts)
     factors = _to_degrees(table, place, mark, unit)
     for column, signs in zip(place, _signs(table, place, mark), strict=True):
         table.columns[column] = pl.Series(_numbers(table, column, mark) * signs)
@@ -62,8 +66,7 @@ def read_fixes(path: Path, request: Request, unit: str | None) -> tuple[FileRuns
         covariates=(),
         states=("latitude", "longitude"),
         time_column=request.time_column or _unusual_time(table, request),
-        # The places have become numbers, and no longer show which mark the file uses.
-        decimal=request.decimal or ("," if mark == "," else None),
+        decimal=request.decimal or (mark if shows_mark else None),
     )
     if request.run_column is None and table.find("run", "run_id") is None:
         request = replace(request, run_column=_object_column(table, request, factors))
@@ -163,8 +166,8 @@ def _unusual_time(table: Table, request: Request) -> str | None:
 def _object_column(table: Table, request: Request, factors: np.ndarray) -> str | None:
     """The column of identifiers, if the table holds several objects' fixes for the same time."""
 
-    def path_length(run_column: str | None) -> float:
-        runs = read_runs(replace(table, notes=[]), replace(request, run_column=run_column))
+    def path_length(trial: Table, run_column: str | None) -> float:
+        runs = read_runs(trial, replace(request, run_column=run_column))
         places = runs.observations[:, :2] * factors
         fixed = np.abs(places).sum(1) > 0
         run = np.arange(len(runs.lengths)).repeat(runs.lengths)[fixed]
@@ -175,11 +178,12 @@ def _object_column(table: Table, request: Request, factors: np.ndarray) -> str |
 
     for column in columns.identifiers(table):
         cells, name = table.columns[column], table.names[column]
-        if (
-            1 < cells.n_unique() <= len(cells) / 3
-            and not cells.has_nulls()
-            and (path_length(None) > _DETOUR * path_length(name) + 100)
-        ):
-            table.note(f"made a run for each {quoted(name)}, since they move apart at one time")
-            return name
+        if not 1 < cells.n_unique() <= len(cells) / 3:
+            continue
+        with suppress(DataError):  # The column is no list of names, or the fault is raised again.
+            trial = replace(table, columns=list(table.columns), notes=[])
+            trial.columns[column] = table.text(column).fill_null("?")
+            if path_length(trial, None) > _DETOUR * path_length(trial, name) + 100:
+                table.note(f"made a run for each {quoted(name)}, since they move apart at one time")
+                return name
     return None
