@@ -56,6 +56,11 @@ def _householder(matrix: Tensor, count: int, resolution: float) -> Factors:
         wrong = (null.mT & (lower * lower > floors)).flatten(2).any(-1)
         lower, units = lower.masked_fill(null.mT, 0), units.masked_fill(null, 0)
     factors = _project_others(lower, units, matrix[..., count:, :])
+    if matrix.shape[-2] > count:
+        # A second pass over all units at once errs by the square of their overlaps.
+        overlaps = (units @ units.mT).tril(-1).square().sum((-2, -1))
+        oblique = overlaps > torch.finfo(matrix.dtype).eps
+        wrong = oblique if wrong is None else wrong | oblique
     if wrong is not None and wrong.any():
         again = _elementwise(matrix[wrong][:, None], count, resolution)
         for factor, right in zip(factors, again, strict=True):

@@ -56,17 +56,14 @@ class EnsembleSmoother(Smoother):
         offset = self.space.minus(mean, record["next"])[..., None]
         variance = forecast.square().sum(-1, keepdim=True)
         scales = variance.masked_fill(variance == 0, torch.inf).rsqrt()
-        # The products square the condition number.
         rows = la.widened(torch.cat([forecast, root - forecast, offset], -1) * scales)
-        own, weighted = la.widened(record["root"]).mT, rows[..., :rank]
+        own = la.widened(record["root"]).mT
         if self.neighbours:
             nearby, taper = self.neighbours
-            rows, own = rows[:, 0][:, nearby], own.permute(0, 3, 2, 1)
-            weighted = rows[..., :rank] * taper[..., None]
-        products = la.arrange(weighted.mT @ rows)
-        ridge = torch.finfo(rows.dtype).eps ** 0.5 * la.identity(rank, rows)
-        lower = la.cholesky(products[..., :rank] + ridge)
-        change = la.matmul(la.solve(lower, own).mT, la.solve(lower, products[..., rank:]))
+            rows, own = rows[:, 0][:, nearby] * taper[..., None].sqrt(), own.permute(0, 3, 2, 1)
+        ridge = torch.finfo(rows.dtype).eps ** 0.25 * la.identity(rank, rows)
+        lower, gain, _ = la.eliminate([rows[..., :rank].mT, ridge], rows[..., rank:].mT)
+        change = la.matmul(la.solve(lower, own).mT, gain.mT)
         change = change.flatten(1, 2)[:, None].to(root.dtype)
         return Gaussian(record["mean"] + change[..., -1], record["root"] + change[..., :-1]), paths
 

@@ -58,11 +58,16 @@ class WhitenedSmoother(Smoother):
         if count := request.num_paths:
             drawn = la.matvec(la.triangularize(noise), request.draws.normal(count, mean.shape[-1]))
             paths = la.affine(gain, paths, shift) + drawn
-        root = la.triangularize(la.matmul(gain, root), noise)
+        root = la.compress(la.matmul(gain, root), noise)
         return Gaussian(la.affine(gain, mean, shift), root), paths
 
     def describe(self, smoothed: Any, record: Record, request: Request) -> Report:
         (whitened, paths), mean, root = smoothed, record["mean"], la.arrange(record["root"])
+        if root.requires_grad:
+            # An entry that is known exactly sheds the noise of `_with_full_rank`.
+            std = la.root_std(root.detach())
+            known = std < 32 * least_pivots(torch.zeros_like(std))
+            root = root - root.detach() * known[..., None]
         centre = self.space.wrap(la.affine(root, whitened.mean, mean))
         report = describe(Gaussian(centre, la.matmul(root, whitened.root)), request.keep)
         if request.num_paths:
@@ -107,7 +112,7 @@ def unlinked(prior: Gaussian) -> Gaussian:
 def square_root(root: Tensor) -> Tensor:
     """A root of the same covariance that is as wide as it is tall."""
     rows, columns = root.shape[-2:]
-    return la.triangularize(root) if columns > rows else la.pad_columns(root, rows - columns)
+    return la.compress(root) if columns > rows else la.pad_columns(root, rows - columns)
 
 
 def with_previous(predicted: Gaussian, square: bool) -> tuple[Gaussian, Gaussian]:
@@ -131,9 +136,30 @@ def update(
     unused = response.new_zeros(1, 1, response.shape[-2], joint.root.shape[-1] - response.shape[-1])
     expected = expected._replace(response=la.block([[response, unused]]))
     (mean, root), evidence = condition(joint, expected, observation)
-    lower, gain, rest = la.eliminate(root[..., :size, :], root[..., size:, :])
-    kernel = Kernel(mean[..., size:], gain, la.triangularize(rest))
+    state = root[..., :size, :]
+    if state.requires_grad:
+        state = _with_full_rank(state, joint.root[..., :size, :])
+    lower, gain, rest = la.eliminate(state, root[..., size:, :])
+    kernel = Kernel(mean[..., size:], gain, la.compress(rest))
     return Gaussian(mean[..., :size], lower), kernel, evidence
+
+
+def _with_full_rank(filtered: Tensor, predicted: Tensor) -> Tensor:
+    """The filtered root, with a trace of noise for each row that has no more of its own.
+
+    The whitened state jumps where a rank changes, though the smoothed state does not. With the
+    noise, a derivative is right even in a direction that raises the rank. Its variance is far
+    below the rounding of the predicted one.
+    """
+    least = least_pivots(la.root_std(predicted.detach()))
+    pivots = la.diagonal(la.triangularize(filtered.detach()))
+    return la.block([[filtered, (least * (pivots < least)).diag_embed()]])
+
+
+def least_pivots(std: Tensor) -> Tensor:
+    """The size of that noise, for entries with this predicted standard deviation."""
+    info = torch.finfo(std.dtype)
+    return (info.eps**0.75 * std).clamp(min=info.tiny**0.4)
 
 
 def as_record(filtered: Gaussian, kernel: Kernel) -> Record:

@@ -4,6 +4,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map
 
 from torchmbf import linalg as la
 from torchmbf.execution.algorithm import Algorithm
@@ -48,7 +49,7 @@ class MomentSmoother(WhitenedSmoother):
         eye = la.identity(own.mean.shape[-1], own.mean)
         offset = self.space.minus(filtered.mean, own.mean)
         kernel = Kernel(*regress(own.root, eye, filtered._replace(mean=offset), own.mean))
-        found = filtered, kernel._replace(noise=la.triangularize(kernel.noise)), kalman.linked(move)
+        found = filtered, kernel._replace(noise=la.compress(kernel.noise)), kalman.linked(move)
         if context.measurement.is_gaussian:
             prior, joint = kalman.with_previous(own, square=self.propagate is not linearized)
             expected = self.propagate(context.measurement, prior)
@@ -70,7 +71,13 @@ class MomentSmoother(WhitenedSmoother):
                 transition=IdentityTransition(**vars(context.transition))
             )
             filtered = self.algorithm.recurse(predicted, still)[0]
-            root = la.triangularize(self.algorithm.state_moments(filtered, still).root)
+            try:
+                root = la.triangularize(self.algorithm.state_moments(filtered, still).root)
+            except TypeError as error:
+                raise TypeError(
+                    f"to smooth, {type(self.algorithm).__name__} must report 'cov', or define "
+                    "state_moments(predicted, context)"
+                ) from error
         filtered = Gaussian(la.arrange(report["mean"][:, None]), root)
         return following, report, filtered, self.propagate(context.transition, filtered)
 
@@ -80,21 +87,23 @@ def regress(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Carry a belief about the next state back: `shift + carried·u + rest·v`.
 
+    Prediction and belief are both blurred by their rounding, so no smaller variance is divided by.
+
     Args:
         predicted: The root of the next state's prediction.
         earlier: That of the variable to correct, in the first of the same columns.
         later: The belief, `mean + root·u`, as an offset from the prediction.
-        centre: The predicted mean. The belief is taken to be blurred by its own rounding, so that
-            no smaller variance is divided by.
+        centre: The predicted mean.
     """
     eps = torch.finfo(centre.dtype).eps
     blur = (eps * later.root.square().sum(-1) + (eps * centre).square()).detach().sqrt()
     lower, gain, rest = la.eliminate([predicted, blur.diag_embed()], earlier)
     shift = la.matvec(gain, la.solve_vector(lower, later.mean))
-    return shift, la.matmul(gain, la.solve(lower, later.root)), rest
+    both = la.matmul(gain, la.solve(lower, la.block([[later.root, blur.diag_embed()]])))
+    carried, blurred = both.split([later.root.shape[-1], blur.shape[-1]], -1)
+    return shift, carried, la.block([[rest, blurred]])
 
 
-@torch.no_grad()
 def _agree(
     first: tuple[Gaussian, Gaussian],
     second: tuple[Gaussian, Gaussian],
@@ -104,15 +113,16 @@ def _agree(
     """The runs `[B]` in which two filtered beliefs and their `linked` moves differ by rounding."""
     one, other = (
         Gaussian(la.concat([now.mean, then.mean]), la.block([[now.root], [then.root]]))
-        for now, then in (first, second)
+        for now, then in tree_map(Tensor.detach, (first, second))
     )
     size, eps = prior.mean.shape[-1], torch.finfo(prior.mean.dtype).eps
     std = la.root_std(other.root)
-    before = la.concat([la.root_std(prior.root), std[..., size:]])
+    before = la.concat([la.root_std(prior.root.detach()), std[..., size:]])
     slack = eps ** (2 / 3) * std + _ROUNDINGS * eps * (other.mean.abs() + before)
-    bound = (
-        _outer(slack, std + slack) + _outer(std, slack) + _ROUNDINGS * eps * _outer(before, before)
-    )
+    bound = _outer(slack, std + slack) + _outer(std, slack)
+    bound = bound + _ROUNDINGS * eps * _outer(before, before)
+    if second[0].root.requires_grad:
+        bound = bound + (4 * kalman.least_pivots(before).amax(-1)).square()[..., None, None]
     offset = space.squared(size).minus(one.mean, other.mean)
     close = (offset.abs() <= slack)[..., None] & ((one.cov - other.cov).abs() <= bound)
     return close.flatten(1).all(1)

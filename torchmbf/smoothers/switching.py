@@ -10,6 +10,7 @@ from torchmbf import kernels
 from torchmbf import linalg as la
 from torchmbf.execution.history import Report
 from torchmbf.execution.reports import describe, describe_paths
+from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import Gaussian, Prediction, sample
 from torchmbf.messages.mixtures import collapse
 from torchmbf.messages.schemes import multinomial
@@ -62,46 +63,46 @@ class SwitchingSmoother(Smoother):
         own = Gaussian(record["mean"].repeat(1, count, 1), record["root"].repeat(1, count, 1, 1))
         moved = Gaussian(record["next"], record["next_root"])
         mean, root = (torch.stack([part] * count, 2).flatten(1, 2) for part in (mean, root))
-        pairs = self._correct(own, moved, Gaussian(mean, root))
+        offsets = Gaussian(self.space.minus(mean, moved.mean), root)
+        shift, *roots = regress(moved.root, own.root, offsets, moved.mean)
+        pairs = Gaussian(own.mean + shift, la.block([roots]))
 
         joint = log_later[..., None] + record["mixing"]
-        each = [Gaussian(*parts) for parts in zip(*(x.split(1, 1) for x in pairs), strict=True)]
-        modes = []
+        each, modes = _unstacked(pairs), []
         for index, onward in enumerate(joint.log_softmax(1).unbind(2)):
             mean, root = collapse(each[index::count], onward, self.space)
             modes.append(Gaussian(mean, square_root(root)))
         if request.num_paths:
-            paths = self._draw(paths, own, moved, record["mixing"], request)
+            paths = self._draw(paths, (own, moved, offsets), record["mixing"], request.draws)
         return _stacked(modes), joint.logsumexp(1).log_softmax(-1), paths
 
     def describe(self, smoothed: Any, record: Record, request: Request) -> Report:
         modes, log_probabilities, paths = smoothed
-        each = [Gaussian(*parts) for parts in zip(*(x.split(1, 1) for x in modes), strict=True)]
-        mean, root = collapse(each, log_probabilities, self.space)
+        mean, root = collapse(_unstacked(modes), log_probabilities, self.space)
         report = describe(Gaussian(self.space.wrap(mean), root), request.keep)
         if request.num_paths:
             report |= describe_paths(paths[0], self.space)
         return report | {"mode_probabilities": log_probabilities.exp()}
 
-    def _correct(self, filtered: Gaussian, moved: Gaussian, later: Gaussian) -> Gaussian:
-        offset = later._replace(mean=self.space.minus(later.mean, moved.mean))
-        shift, carried, rest = regress(moved.root, filtered.root, offset, moved.mean)
-        return Gaussian(filtered.mean + shift, la.block([[carried, rest]]))
-
     def _draw(
-        self, paths: Any, filtered: Gaussian, moved: Gaussian, mixing: Tensor, request: Request
+        self, paths: Any, pairs: tuple[Gaussian, ...], mixing: Tensor, draws: Draws
     ) -> tuple[Tensor, Tensor]:
         """Each path's earlier mode, and then its state by that pair of modes."""
-        (points, later), draws = paths, request.draws
+        points, later = paths
         odds = la.gather(mixing.detach(), later).exp().expand(-1, later.shape[1], -1).flatten(0, 1)
         modes = multinomial(odds, draws.split(later.shape[1]), 1).view(later.shape)
         modes = kernels.decision(modes).long()
         pair = later * mixing.shape[-1] + modes
-        own, moved = (Gaussian(*(la.gather(x, pair) for x in both)) for both in (filtered, moved))
-        known = Gaussian(points, points.new_zeros(1, 1, points.shape[-1], 1))
-        return sample(self._correct(own, moved, known), later.shape[1], draws), modes
+        own, moved, offsets = (Gaussian(*(la.gather(x, pair) for x in each)) for each in pairs)
+        offsets = offsets._replace(mean=self.space.minus(points, moved.mean))
+        shift, _, rest = regress(moved.root, own.root, offsets, moved.mean)
+        return sample(Gaussian(own.mean + shift, rest), later.shape[1], draws), modes
 
 
 def _stacked(parts: Sequence[Gaussian]) -> Gaussian:
     """One Gaussian in each place of the particle axis."""
     return Gaussian(*(torch.cat(torch.broadcast_tensors(*x), 1) for x in zip(*parts, strict=True)))
+
+
+def _unstacked(stacked: Gaussian) -> list[Gaussian]:
+    return [Gaussian(*parts) for parts in zip(*(x.split(1, 1) for x in stacked), strict=True)]
