@@ -21,6 +21,7 @@ each_function = pytest.mark.parametrize("function", FUNCTIONS.values(), ids=FUNC
 @pytest.fixture(autouse=True, params=[False, True], ids=["elementwise", "lapack"])
 def form(request, monkeypatch):
     monkeypatch.setattr(lapack, "is_faster", lambda *_: request.param)
+    monkeypatch.setattr(lapack, "are_few", lambda *_: request.param)
 
 
 @each_function

@@ -89,6 +89,7 @@ def slow(*values):
 @pytest.mark.parametrize("whole", [False, True], ids=["elementwise", "lapack"])
 def test_torch_is_exact_whichever_form_it_takes(size, dtype, triangular, whole, monkeypatch):
     monkeypatch.setattr(lapack, "is_faster", lambda *_: whole)
+    monkeypatch.setattr(lapack, "are_few", lambda *_: whole)
     check(plain_scan, size, dtype, triangular=triangular)
 
 

@@ -65,6 +65,10 @@ def _block(elementwise: Form, whole: Form, *args: Any) -> Any:
     return (whole if hints.is_in_loops() else elementwise)(*args)
 
 
+def _as_defined(elementwise: Form, _: Form, *args: Any) -> Any:
+    return elementwise(*args)
+
+
 def _require_small(rows: int) -> None:
     if rows > _MOST_ROWS and not hints.is_in_loops():
         raise NotFusableError(f"LAPACK is faster for a matrix of {rows} rows")
@@ -74,7 +78,7 @@ LOWERINGS: dict[str, Callable[..., Any]] = {
     "project": _project,
     "project_adjoint": _project_adjoint,
     "cholesky": _cholesky,
-    "checked_cholesky": lambda elementwise, _, *args: elementwise(*args),
+    **dict.fromkeys(("checked_cholesky", "matmul", "matvec"), _as_defined),
     "solve": _solve,
     "block": _block,
 }

@@ -1,11 +1,13 @@
 """Joining vectors and matrices, with results stored entry by entry."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchmbf import kernels
+from torchmbf.linalg import lapack
 from torchmbf.linalg.layout import UNROLL_LIMIT, entries_first
 
 
@@ -70,4 +72,8 @@ def _join(rows: Sequence[Sequence[Tensor]], shape: tuple[int, ...]) -> Tensor:
     return torch.cat(strips, 2) if len(strips) > 1 else strips[0]
 
 
-_block = kernels.Primitive("block", _place, _join)
+def _prefers_joining(is_eager: bool, rows: Sequence[Sequence[Tensor]], _: Any) -> bool:
+    return lapack.are_few(is_eager, *[part for row in rows for part in row])
+
+
+_block = kernels.Primitive("block", _place, _join, _prefers_joining)

@@ -15,17 +15,23 @@ from torchmbf.linalg.layout import UNROLL_LIMIT
 
 # Up to this many matrices, LAPACK's time for each is less than that of dispatching the operations
 # of an elementwise loop, if it has at least this many turns.
-_FEW_MATRICES, _FEWEST_ROWS = 256, 3
+_FEW_MATRICES, _FEWEST_ROWS = 128, 3
 
 _LIBRARY = torch.library.Library("torchmbf", "FRAGMENT")
 
 
 def is_faster(is_eager: bool, matrix: Tensor, rows: int) -> bool:
     """Whether LAPACK beats an elementwise loop over so many rows of these matrices."""
-    if rows > UNROLL_LIMIT:
-        return True
-    few = matrix.shape[0] * matrix.shape[1] <= _FEW_MATRICES
-    return is_eager and few and rows >= _FEWEST_ROWS and matrix.is_cpu
+    return rows > UNROLL_LIMIT or (rows >= _FEWEST_ROWS and are_few(is_eager, matrix))
+
+
+def are_few(is_eager: bool, *operands: Tensor) -> bool:
+    """Whether the time goes into dispatching operations, so that the fewest are the fastest."""
+    for operand in operands:
+        shape = operand.shape
+        if not is_eager or shape[0] * shape[1] > _FEW_MATRICES:
+            return False
+    return operands[0].is_cpu
 
 
 def operator(schema: str, function: Callable[..., Any], empty: Callable[..., Any]) -> Any:

@@ -3,12 +3,16 @@
 import torch
 from torch import Tensor
 
+from torchmbf import kernels
+from torchmbf.linalg import lapack
 from torchmbf.linalg.layout import UNROLL_LIMIT, arrange, entries_first
 from torchmbf.linalg.triangular import solve
 
 # Multiplications in one product, up to which elementwise operations beat a batched BLAS call.
 _UNROLLED_PRODUCT = 600
 _UNROLLED_MATVEC = 64
+# Multiplications in one product, below which torch loops over a batch itself, at any strides.
+_NAIVE_PRODUCT = 399
 # Multiplications in a whole batch, up to which storing them beats an operation for each term.
 _STORED_PRODUCTS = 2**17
 
@@ -20,6 +24,10 @@ def identity(size: int, like: Tensor) -> Tensor:
 
 def matmul(left: Tensor, right: Tensor) -> Tensor:
     """`left @ right` for matrices `[B, N, R, K]` and `[B, N, K, C]`."""
+    return _matmul(left, right)
+
+
+def _matmul_of_many(left: Tensor, right: Tensor) -> Tensor:
     rows, inner = left.shape[-2:]
     if rows > UNROLL_LIMIT or rows * inner * right.shape[-1] > _UNROLLED_PRODUCT:
         return _for_blas(left) @ _for_blas(right)
@@ -32,6 +40,14 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
 
 def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
     """`matrix @ vector` for matrices `[B, N, R, C]` and vectors `[B, N, C]`."""
+    return _matvec(matrix, vector)
+
+
+def _matvec_of_few(matrix: Tensor, vector: Tensor) -> Tensor:
+    return (matrix * vector.unsqueeze(-2)).sum(-1)
+
+
+def _matvec_of_many(matrix: Tensor, vector: Tensor) -> Tensor:
     if matrix.shape[-2] * matrix.shape[-1] <= _UNROLLED_MATVEC:
         columns = entries_first(matrix).unbind(1)
         return _sum_of_products(columns, vector.unbind(-1)).permute(1, 2, 0)
@@ -122,3 +138,18 @@ def _sum_of_products(left: tuple[Tensor, ...], right: tuple[Tensor, ...]) -> Ten
     for index in range(1, len(left)):
         total = torch.addcmul(total, left[index], right[index])
     return total
+
+
+def _matmul_of_few(left: Tensor, right: Tensor) -> Tensor:
+    if left.shape[-2] * left.shape[-1] * right.shape[-1] > _NAIVE_PRODUCT:
+        left, right = _for_blas(left), _for_blas(right)
+    return left @ right
+
+
+def _are_few_and_small(is_eager: bool, matrix: Tensor, vector: Tensor) -> bool:
+    is_small = matrix.shape[-2] * matrix.shape[-1] <= _UNROLLED_PRODUCT
+    return is_small and lapack.are_few(is_eager, matrix, vector)
+
+
+_matmul = kernels.Primitive("matmul", _matmul_of_many, _matmul_of_few, lapack.are_few)
+_matvec = kernels.Primitive("matvec", _matvec_of_many, _matvec_of_few, _are_few_and_small)
