@@ -13,7 +13,15 @@ from torchmbf.kernels.native.compiler import find as find_compiler
 from torchmbf.kernels.native.kernel import Span
 from torchmbf.kernels.passes import has_target
 from torchmbf.kernels.plan import Owner
-from torchmbf.kernels.policy import Habit, Size, is_transformed, log_once, planning, repays
+from torchmbf.kernels.policy import (
+    Habit,
+    Size,
+    is_eager,
+    is_transformed,
+    log_once,
+    planning,
+    repays,
+)
 from torchmbf.kernels.primitives import Primitive, with_derivative
 from torchmbf.kernels.recording.steps import UnsettledError
 from torchmbf.kernels.stepping import Stepper
@@ -31,6 +39,7 @@ __all__ = [
     "decision",
     "find_compiler",
     "has_target",
+    "is_eager",
     "is_recording",
     "is_transformed",
     "log_once",

@@ -53,7 +53,7 @@ def _by_autograd(function: Callable[[Tensor], Tensor], x: Tensor, picks: Tensor)
         return rows
 
     with torch.inference_mode(False), torch.enable_grad():
-        if len(picks) >= _VECTORIZED_ROWS and not kernels.is_recording():
+        if len(picks) >= _VECTORIZED_ROWS and kernels.is_eager():
             # A hand-written backward pass need not be one that can be vectorised.
             with suppress(RuntimeError):
                 return torch.vmap(pull_back(x.view_as(x)))(picks).movedim(0, -2)

@@ -142,7 +142,7 @@ def where_finite(evaluate: Evaluate, x: Tensor) -> tuple[list[Tensor], Tensor]:
 
 def may_look_at(x: Tensor) -> bool:
     """Whether a step can read this tensor's values at no cost, to skip what they make needless."""
-    return x.is_cpu and not (kernels.is_recording() or kernels.is_transformed())
+    return x.is_cpu and kernels.is_eager()
 
 
 def find_finite(results: list[Tensor]) -> tuple[Tensor, Tensor]:
