@@ -4,6 +4,7 @@ from torchmbf import messages, metrics, models, networks
 from torchmbf.adaptive.filters import AdaptiveDBF, AdaptiveMBF
 from torchmbf.execution.context import Context
 from torchmbf.execution.failures import FilterWarning
+from torchmbf.execution.live.stream import Stream
 from torchmbf.execution.results import Belief, Estimate, Forecast, Result, State
 from torchmbf.filters.base import Filter
 from torchmbf.filters.bootstrap import BootstrapPF
@@ -53,6 +54,7 @@ __all__ = [
     "Simulation",
     "State",
     "Step",
+    "Stream",
     "StudentT",
     "messages",
     "metrics",

@@ -22,10 +22,10 @@ MOVED_MODULES = {
     "filters.context": "execution.context",
     "filters.driver": "filters.base",
     "filters.failures": "execution.failures",
-    "filters.online": "execution.live.stepping",
+    "filters.online": "execution.live.states",
     "filters.results": "execution.results",
     "filters.screening": "execution.screening",
-    "filters.streaming": "execution.live.quick",
+    "filters.streaming": "execution.live.states",
     "training.batch": "data.batch",
     "training.losses": "inference.losses",
     "models.coupling": "models.checks.coupling",
@@ -48,7 +48,8 @@ MOVED_MODULES = {
 # The names that have changed, or have gone to another module than the rest of theirs. A module that
 # still exists finds them by `__getattr__ = _compat.moved_names(__name__)`.
 MOVED_NAMES = {
-    "filters.driver._FirstState": "execution.live.stepping.FirstState",
+    "filters.driver._FirstState": "execution.live.states.FirstState",
+    "filters.streaming.Arguments": "execution.live.states.StepArguments",
     "networks.AdaptiveNode": "adaptive.node.AdaptiveNode",
     "networks.adaptive_step.Belief": "adaptive.step.MixtureBelief",
     "networks.layout.Layout": "adaptive.coupled.layout.BlockLayout",

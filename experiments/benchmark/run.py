@@ -16,6 +16,7 @@ import tempfile
 import time
 from functools import partial
 
+import live
 import neural
 import other_peers
 import psutil
@@ -100,6 +101,7 @@ CONTESTS = {
         LONG_RUN,
         {"filterpy": other_peers.filterpy_ekf, "EKF": partial(stream, name="EKF")},
     ),
+    "live": live.CONTEST,
     "ekf": (Problem(), EKFS | {"EKF torch": ours("EKF", engine="torch")}),
     "particles": (
         Problem(steps=100),
@@ -149,7 +151,7 @@ CONTESTS = {
 
 
 def is_ours(entry):
-    return getattr(entry, "func", None) in (neural.ours, run_filter, stream)
+    return getattr(entry, "func", None) in (live.ours, neural.ours, run_filter, stream)
 
 
 def serve(contest, label, connection):

@@ -45,6 +45,7 @@ class Engine:
         self._told: set[str] = set()
         self._habits = defaultdict[Any, kernels.Habit](kernels.Habit)
         self._thread = threading.local()
+        self.live: Any = None  # The `Runner` of the calls that take one measurement at a time.
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Engine, (self.name,)
@@ -124,36 +125,35 @@ class Engine:
         self._tell(reason)
         return _joined(reports)
 
+    def fuses_steps(self, unasked: bool = False) -> bool:
+        """Whether `step` tries a kernel on the CPU."""
+        return (self.forced or unasked) and self._compiler is None
+
     def step(
-        self, advance: partial[Any], carry: Any, inputs: tuple[Any, ...], first: bool
-    ) -> tuple[Any, Report, bool]:
-        """One step, and whether it was fused. Its first input is `[B, ...]`."""
+        self,
+        advance: partial[Any],
+        carry: Any,
+        inputs: tuple[Any, ...],
+        first: bool,
+        unasked: bool = False,
+    ) -> tuple[Any, Report, kernels.Chosen | None]:
+        """One step, and how it was fused, if it was. Its first input is `[B, ...]`."""
         runs, device, reason = len(inputs[0]), inputs[0].device, None
         self.used.clear()
-        if first and self.forced and self._compiler is None:
+        if first and self.fuses_steps(unasked):
             self._fuser.end_leases()
-        if self.forced and not first and self._compiler is None and device.type == "cpu":
+        elif self.fuses_steps(unasked) and device.type == "cpu":
             sequences = [None if x is None else x[:, None] for x in inputs]
             try:
                 carry, report = self._fuser.scan(advance, carry, sequences, Span(runs, 1), True)
                 self.used.add("fused")
-                return carry, {name: values[:, 0] for name, values in report.items()}, True
+                return carry, {name: x[:, 0] for name, x in report.items()}, self._fuser.latest
             except NotFusableError as error:
                 reason = f"runs in torch, because {error}"
         # On a GPU, one step does not repay a kernel's copies, nor the wait for its checks.
         carry, report = self._in_torch(advance, first, device.type == "cuda")(carry, inputs)
         self._tell(reason)
-        return carry, report, False
-
-    def stepper(
-        self, carry: Any, inputs: tuple[Any, ...], report: Report
-    ) -> kernels.Stepper | None:
-        """A quicker way to repeat the `step` that has just been fused, if there is one."""
-        chosen, runs = self._fuser.latest, len(inputs[0])
-        if chosen is None or not kernels.Stepper.suits(chosen, runs):
-            return None
-        given = [tensor for tensor in inputs if tensor is not None]
-        return kernels.Stepper(chosen, runs, tree_leaves(carry), given, list(report.values()))
+        return carry, report, None
 
     def _habit(self, advance: partial[Any], stages: int) -> kernels.Habit | None:
         """What counts the calls like this one, if repeating them can lead to a kernel."""

@@ -1,7 +1,11 @@
-"""The two halves of a step, for a filter that defines only `recurse`: it takes the step twice."""
+"""Taking a step twice, where it cannot be cut into an update and a move.
+
+That is so for a filter that defines only `recurse`, and where an update reads the next `dt` or
+`control`. The update is then a whole step under an assumed move, and the move is that step again.
+"""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 
@@ -12,6 +16,21 @@ from torchmbf.execution.history import Report
 from torchmbf.execution.reports import checked_report, require_pair
 from torchmbf.messages.gaussian import Gaussian
 from torchmbf.models.transition import IdentityTransition
+
+
+class Replay(NamedTuple):
+    """What stands for the filtered belief after a live update that looked ahead.
+
+    The move starts from the prediction again, with the same readings and random numbers. That is
+    needless if the update was a whole step, and the move is the one that it assumed.
+
+    Attributes:
+        assumed: The `dt` and the control of such a step.
+        following: Where they led.
+    """
+
+    assumed: tuple[float, bytes] | None = None
+    following: Any = None
 
 
 class GaussianReplay(NamedTuple):

@@ -31,20 +31,19 @@ def most_present(model: Model, present: Tensor) -> Tensor:
     return (counts[0] if len(counts) == 1 else counts[0].maximum(counts[1])).amax(0)
 
 
-def for_stream(model: Model, observation: Tensor) -> int | None:
-    """The width for one measurement `[B, P]`. With the next ones unknown, it leaves more room."""
-    if not (observation.is_cpu and is_packable(model)):
-        return None
-    count = int(most_present(model, observation == observation))
-    return next((width for width in _useful(model, _WIDTHS[1::2]) if width >= count), None)
+def for_stream(model: Model, readings: np.ndarray) -> int | None:
+    """The width for one measurement `[..., P]` of a model that `is_packable`.
 
-
-def has_room(model: Model, width: int, observation: Tensor) -> bool:
-    """Whether a measurement `[B, P]` on the CPU fits this width."""
-    values = observation.detach().numpy()
-    # NumPy is several times quicker at this size, and the total mostly settles it.
-    total = (values == values).sum(-1).max()
-    return bool(total <= width or most_present(model, observation == observation) <= width)
+    With the next measurements unknown, it leaves more room than a sequence would.
+    """
+    present, angles = readings == readings, model.observation_angles
+    counts = present.sum(-1)
+    if angles:
+        turning = present[..., angles].sum(-1)
+        counts = np.maximum(counts - turning, turning)
+    count = int(counts.max() if counts.ndim else counts)
+    width = next((width for width in _WIDTHS[1::2] if width >= count), None)
+    return width if width is not None and _useful(model, (width,)) else None
 
 
 def for_sequence(model: Model, present: Tensor, size: Size) -> list[tuple[int | None, range]]:

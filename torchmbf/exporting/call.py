@@ -12,7 +12,7 @@ from torch import Tensor
 from torchmbf.execution.algorithm import Algorithm, first_belief
 from torchmbf.execution.history import Report
 from torchmbf.execution.inputs import require_supported
-from torchmbf.execution.live.stepping import counted_step
+from torchmbf.execution.live.steps import Row, recurse, take_step, task_of
 from torchmbf.execution.settings import own_settings
 from torchmbf.exporting import source
 from torchmbf.exporting.examples import example_call, input_sizes
@@ -91,21 +91,11 @@ def _exported_step(
 ) -> tuple[Any, Report]:
     """A streamed step, whose caller keeps the time."""
     (belief, count, failed), extra = carried, given.get("covariates")
-    moment = (given["time"], given["dt"], given.get("control"))
-    inputs = (
-        given["observation"],
-        given["key"],
-        *moment,
-        extra if extra is None else extra[:, 0],
+    measured, moment = (given["observation"], given["key"]), (count, given["time"], given["dt"])
+    row = Row(
+        failed, *measured, *moment, given.get("control"), None if extra is None else extra[:, 0]
     )
-    (belief, count, _, failed), report = counted_step(
-        algorithm,
-        (belief, count, None, failed),
-        inputs,
-        keep,
-        complete=False,
-        still=False,
-        width=None,
-    )
+    belief, report = take_step(algorithm, belief, row, task_of(recurse, keep))
+    failed = report.pop("failed")
     own = {name: values for name, values in report.items() if "/" not in name}
-    return (belief, count, failed), own | {"failed": failed}
+    return (belief, count + 1, failed), own | {"failed": failed}

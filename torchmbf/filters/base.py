@@ -24,7 +24,8 @@ from torchmbf.execution.inputs import (
     require_supported,
 )
 from torchmbf.execution.keys import Keys
-from torchmbf.execution.live import halves, stepping
+from torchmbf.execution.live import calls
+from torchmbf.execution.live.stream import Stream
 from torchmbf.execution.results import Estimate, Forecast, Result, State
 from torchmbf.execution.screening import check_outliers, screen, ungated
 from torchmbf.execution.settings import is_traced, own_settings
@@ -302,6 +303,43 @@ class Filter(nn.Module):
 
     # One measurement at a time.
 
+    def stream(
+        self,
+        *,
+        time: float = 0.0,
+        history: float = 0.0,
+        initial_mean: Any = None,
+        initial_cov: Any = None,
+        batch_size: int | None = None,
+        generator: torch.Generator | None = None,
+        keep: Iterable[str] = KEPT,
+    ) -> Stream:
+        """A `Stream` for live data, which holds its belief and runs as native code where it can.
+
+        The filter and its model are frozen: the stream copies them now, sees no later change to
+        them, and passes no gradients. For those, use `init`, `update` and `predict`.
+
+        Args:
+            time: The time that the prior describes.
+            history: By how much a reading's time may lie before the stream's.
+            initial_mean: The prior's mean, `[D]`; by default the model's.
+            initial_cov: Its covariance, `[D, D]`.
+            batch_size: The number of runs, which share one clock. With it, each array that goes
+                in or comes out has a first axis for them.
+            generator: The source of randomness; by default torch's global one.
+            keep: What `estimate` holds, as for a whole sequence.
+        """
+        return Stream(
+            self,
+            time=time,
+            history=history,
+            initial_mean=initial_mean,
+            initial_cov=initial_cov,
+            batch_size=batch_size,
+            generator=generator,
+            keep=self._kept(keep),
+        )
+
     def init(
         self,
         batch_size: int,
@@ -311,7 +349,7 @@ class Filter(nn.Module):
         generator: torch.Generator | None = None,
     ) -> State:
         """The state before the first measurement, for streaming with `step`."""
-        return stepping.init(self, batch_size, initial_mean, initial_cov, generator)
+        return calls.init(self, batch_size, initial_mean, initial_cov, generator)
 
     def step(
         self,
@@ -341,7 +379,7 @@ class Filter(nn.Module):
             keep: As for a whole sequence.
         """
         given = (observation, time, dt, control, self._kept(keep), covariates)
-        return stepping.step(self, state, given, generator)
+        return calls.step(self, state, given, generator)
 
     def predict(
         self,
@@ -361,7 +399,7 @@ class Filter(nn.Module):
             control: `[B, U]`, which drives this move; by default the one given to `update`.
             generator: The source of randomness, if there was no `update`.
         """
-        return halves.predict(self, state, dt, control, generator)
+        return calls.predict(self, state, dt, control, generator)
 
     def update(
         self,
@@ -386,8 +424,8 @@ class Filter(nn.Module):
             generator: The source of randomness; by default torch's global one.
             keep: As for a whole sequence.
         """
-        kept = self._kept(keep)
-        return halves.update(self, state, observation, time, control, covariates, generator, kept)
+        given = (observation, time, None, control, self._kept(keep), covariates)
+        return calls.update(self, state, given, generator)
 
     # Native code.
 

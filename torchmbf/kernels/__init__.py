@@ -1,7 +1,8 @@
 """From a recorded step to native code: record, unroll, schedule, emit, build."""
 
+from torchmbf.kernels.bound import BoundStep, Packing
 from torchmbf.kernels.errors import NotFusableError
-from torchmbf.kernels.fuser import Fuser, scan_once
+from torchmbf.kernels.fuser import Chosen, Fuser, scan_once
 from torchmbf.kernels.hints import (
     decision,
     is_recording,
@@ -24,17 +25,18 @@ from torchmbf.kernels.policy import (
 )
 from torchmbf.kernels.primitives import Primitive, with_derivative
 from torchmbf.kernels.recording.steps import UnsettledError
-from torchmbf.kernels.stepping import Stepper
 
 __all__ = [
+    "BoundStep",
+    "Chosen",
     "Fuser",
     "Habit",
     "NotFusableError",
     "Owner",
+    "Packing",
     "Primitive",
     "Size",
     "Span",
-    "Stepper",
     "UnsettledError",
     "decision",
     "find_compiler",

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torchmbf.models.step import CallError, Step, with_covariates
+from torchmbf.models.step import CallError, Step, WatchedStep, with_covariates
 
 _CONVERT = "hold the model's tensors as parameters or buffers, so that .to() converts them"
 # Words in torch's errors for the usual slips, and what to do about each.
@@ -69,6 +69,8 @@ def _met_none(error: Exception) -> bool:
 
 
 def _copy(argument: Tensor | Step | None) -> Any:
+    if isinstance(argument, WatchedStep):
+        return WatchedStep.of(argument, _copy)
     if isinstance(argument, Step):
         step, covariates = Step(*[_copy(field) for field in argument]), argument.covariates
         return step if covariates is None else with_covariates(step, covariates.clone())

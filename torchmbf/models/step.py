@@ -1,6 +1,6 @@
 """What a model is told about the current step, and the sequence of those for a whole call."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from datetime import date, timedelta
 from typing import Any, NamedTuple
 
@@ -50,6 +50,36 @@ class _CovariateStep(Step):
     def _replace(self, **fields: Any) -> Step:  # type: ignore[override]
         covariates = fields.pop("covariates", self.covariates)
         return with_covariates(Step(*self)._replace(**fields), covariates)
+
+
+class WatchedStep(_CovariateStep):
+    """A step that notes whether its move, `dt` or `control`, is read in it or in any copy."""
+
+    reads: set[str]
+
+    @staticmethod
+    def of(step: Step, copy: Callable[[Any], Any] = lambda field: field) -> "WatchedStep":
+        """The same step, with a `copy` of each field."""
+        watched = WatchedStep(*[copy(tuple.__getitem__(step, place)) for place in range(4)])
+        watched.covariates = copy(step.covariates)
+        watched.reads = step.reads if isinstance(step, WatchedStep) else set()
+        return watched
+
+    @property
+    def dt(self) -> Tensor:  # type: ignore[override]
+        self.reads.add("dt")
+        return tuple.__getitem__(self, 2)
+
+    @property
+    def control(self) -> Tensor | None:  # type: ignore[override]
+        self.reads.add("control")
+        return tuple.__getitem__(self, 3)
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.index, self.time, self.dt, self.control))
+
+    def __getitem__(self, place: Any) -> Any:
+        return (*self,)[place]
 
 
 def with_covariates(step: Step, covariates: Tensor | None) -> Step:

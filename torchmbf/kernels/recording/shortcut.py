@@ -127,7 +127,8 @@ def _mapped(function: Callable[[Tensor], Tensor], value: Any) -> Any:
         return value
     if not isinstance(value, tuple):
         raise _UnrepeatableError
-    copy = tuple.__new__(type(value), [_mapped(function, part) for part in value])
+    parts = tuple.__iter__(value)  # A subclass may take its own `__iter__` for a use.
+    copy = tuple.__new__(type(value), [_mapped(function, part) for part in parts])
     for name, attribute in getattr(value, "__dict__", {}).items():
         setattr(copy, name, _mapped(function, attribute))
     return copy
