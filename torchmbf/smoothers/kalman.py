@@ -63,13 +63,13 @@ class WhitenedSmoother(Smoother):
 
     def describe(self, smoothed: Any, record: Record, request: Request) -> Report:
         (whitened, paths), mean, root = smoothed, record["mean"], la.arrange(record["root"])
-        if root.requires_grad:
+        centre = self.space.wrap(la.affine(root, whitened.mean, mean))
+        report = describe(Gaussian(centre, la.matmul(root, whitened.root)), request.keep)
+        if root.requires_grad and "cov" in report:
             # An entry that is known exactly sheds the noise of `_with_full_rank`.
             std = la.root_std(root.detach())
             known = std < 32 * least_pivots(torch.zeros_like(std))
-            root = root - root.detach() * known[..., None]
-        centre = self.space.wrap(la.affine(root, whitened.mean, mean))
-        report = describe(Gaussian(centre, la.matmul(root, whitened.root)), request.keep)
+            report["cov"] = report["cov"] - report["cov"].detach() * (known | known.mT)
         if request.num_paths:
             report |= describe_paths(la.affine(root, paths, mean), self.space)
         return report
