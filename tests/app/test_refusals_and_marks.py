@@ -9,6 +9,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import torchmbf as mbf
 from torchmbf import app
 from torchmbf.app.evaluation import sizing
+from torchmbf.app.plots import comparisons
 
 TINY = "data.runs=2 data.steps=3 diagnostics=false"
 FIT = "task=fit fit.learn=[spring] filter=bootstrap_pf"
@@ -73,9 +74,10 @@ def test_memory_that_runs_out_all_the_same_is_explained(command, monkeypatch):
 def test_the_warm_up_swallows_no_warning(command, monkeypatch, tmp_path):
     monkeypatch.setenv("TORCHMBF_CFLAGS", "-lnothing")
     monkeypatch.setenv("TORCHMBF_CACHE", str(tmp_path / "cache"))
-    done = command(f"model=linear filter=ekf compile=true {TINY}")
+    done = command(f"model=linear filter=ekf compile=true device=cpu {TINY}")
     assert done.status == 0
     assert done.err.count("warning: EKF runs in torch, because") == 1
+    assert (done.metrics()["fused"], "torch, on cpu" in done.out) == (0, True)
 
 
 @pytest.mark.parametrize("task", ["evaluate", "validate"])
@@ -89,6 +91,34 @@ def test_a_sweep_marks_the_likelihoods_that_count_a_measurement_twice(command, t
         tags = EventAccumulator(str(done.folder / f"filter={name}")).Reload().Tags()["scalars"]
         assert ("main/log_likelihood" in tags) is charted
         assert ("other/log_likelihood (not comparable)" in tags) is not charted
+
+
+def test_a_sweep_names_each_jobs_engine_and_marks_the_times_that_are_of_another(command):
+    done = command(f"-m model=linear filter=ekf device=cpu compile=true,false {TINY}")
+    assert [row["fused"] for row in done.rows()] == ["1", "0"]
+    assert re.findall(r" s, (\w+), on cpu", done.out) == ["fused", "torch"]
+    table = done.out[done.out.index("\ncompile ") :].splitlines()[2:5]
+    assert ["^" in line for line in table[:2]] == [False, True]
+    assert table[2].startswith("^ not fused")
+
+
+@pytest.mark.parametrize(
+    "settings", [None, ("a", "b"), ("10", "20")], ids=["bars", "grid", "lines"]
+)
+@pytest.mark.parametrize("mixed", [True, False])
+def test_the_chart_of_time_marks_them_too(settings, mixed):
+    rows = [
+        {"filter": name, "key": key, "rmse": 1.0, "seconds": seconds, "fused": fused and mixed}
+        for name, seconds, fused in (("ekf", 2.0, 0), ("ukf", 1.0, 1))
+        for key in settings or [None]
+    ]
+    charts = dict(comparisons.charts(rows, ["filter", "key"] if settings else ["filter"], None))
+    (axes,) = charts["seconds"].axes
+    marked = [float(x.get_text()[:-1]) for x in axes.texts if x.get_text().endswith("^")]
+    marked += [y for line in axes.lines if line.get_gid() == "ringed" for y in line.get_ydata()]
+    assert marked == [2.0] * (len(rows) // 2) * mixed
+    titles = {name: figure.texts[0].get_text() for name, figure in charts.items()}
+    assert ["not fused" in titles[name] for name in ("seconds", "rmse")] == [mixed, False]
 
 
 def test_neither_the_command_nor_training_tests_for_a_particular_filter_or_model():

@@ -114,13 +114,6 @@ def read_file(path: Location) -> dict[str, Any]:
     return checkpoint
 
 
-def stored_search(checkpoint: dict[str, Any]) -> dict[str, Any]:
-    """The state of the `Minimizer` in a `last.ckpt`. Version 0.2 kept it as an optimiser's."""
-    if "search" in checkpoint["training"]:
-        return checkpoint["training"]["search"]
-    return {"inverse": checkpoint["optimizer_states"][0]["param_groups"][0].get("inverse_hessian")}
-
-
 def check_match(path: Location, stored: dict[str, Any], model: Model) -> None:
     """Refuse, by name, a checkpoint's `model` entry that is not of this model."""
     if problem := _mismatch(stored, describe(model)["model"]):

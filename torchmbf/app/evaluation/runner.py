@@ -25,11 +25,13 @@ class Runner:
 
     Attributes:
         seconds: For each repeat, the time within the filter, without warm-up.
+        engines: Those that the timed calls used. Chunks of unequal size may differ.
     """
 
     def __init__(
         self, filter: Filter, smooth: bool, keep: Iterable[str], seed: int, repeats: int
     ) -> None:
+        self._filter = filter
         self._solve = filter.smooth if smooth else filter
         self._device = filter.model.initial_mean.device
         self._compiled = filter.is_compiled and self._device.type != "cpu"
@@ -37,6 +39,7 @@ class Runner:
         self._warmed: set[int] = set()
         self._runs = 0
         self.seconds = [0.0] * repeats
+        self.engines: set[str | None] = set()
 
     def run(self, blocks: Iterable[Batch], runs: int, chunk: int) -> Iterator[tuple[Batch, Result]]:
         """Each chunk with its result. If memory runs out, the chunk size is halved."""
@@ -79,6 +82,7 @@ class Runner:
             begun = self._now()
             result = self._call(batch, first_run)
             times.append(self._now() - begun)
+            self.engines.add(self._filter.last_engine)
         self.seconds = [total + part for total, part in zip(self.seconds, times, strict=True)]
         assert result is not None
         return result

@@ -16,6 +16,7 @@ from torchmbf.app.plots.scales import (
     scale_magnitudes,
     short,
 )
+from torchmbf.app.reports import marks
 
 Row = Mapping[str, Any]
 # For each series, its jobs by their value of the key on the axis.
@@ -71,7 +72,10 @@ def charts(rows: Sequence[Row], swept: Sequence[str], experiment: str | None) ->
             series.setdefault(", ".join(words), {})[row[across]] = row
         if series:
             draw = _lines if numeric else _grid if len(series) > 1 else _bars
-            yield metric.key, draw(series, metric, across)
+            note = (
+                f"; {'ringed:' if numeric else '^'} not fused" if _unfused(series, metric) else ""
+            )
+            yield metric.key, draw(series, metric._replace(title=metric.title + note), across)
 
 
 def _usual_metrics(rows: Sequence[Row]) -> list[_Metric]:
@@ -94,6 +98,7 @@ def _bars(series: Series, metric: _Metric, across: str) -> Figure:
             whisker = {"xerr": [[below], [above]], "error_kw": {"lw": 1}} if below or above else {}
             axes.barh(place, value, 0.7, color="C0", **whisker)
             text, tip = _three_digits(value), min(value + above, end)
+        text += "^" * (row in _unfused(series, metric))
         axes.text(tip + 0.02 * end, place, text, size=FONT, va="center")
     axes.set_xlim(0, 1.3 * end)
     return figure
@@ -104,7 +109,7 @@ def _lines(series: Series, metric: _Metric, across: str) -> Figure:
     right = min(1.7, 0.3 + 0.058 * longest) if longest else 0.12
     figure, axes = chart(metric.title, _caption(series, metric), right=right, left=0.55)
     points: list[tuple[float, float]] = []
-    tops = []
+    tops, ringed, unfused = [], [], _unfused(series, metric)
     for index, (name, jobs) in enumerate(series.items()):
         ordered = sorted(
             (float(x), row[metric.key], *_interval(row, metric.key)) for x, row in jobs.items()
@@ -113,7 +118,10 @@ def _lines(series: Series, metric: _Metric, across: str) -> Figure:
         style = {"marker": _MARKERS[index % len(_MARKERS)], "markersize": 3, "lw": 1}
         axes.errorbar(x, y, [below, above], label=name, **style)
         points += zip(x, y, strict=True)
+        ringed += [(float(x), row[metric.key]) for x, row in jobs.items() if row in unfused]
         tops += [*y, *(y + above)]
+    if ringed:
+        axes.plot(*zip(*ringed, strict=True), "ko", markersize=7, mfc="none", mew=0.7, gid="ringed")
     places, values = np.array(points).T
     ceiling = _ceiling(series, metric)
     if metric.log or values.max() > ceiling:
@@ -133,6 +141,7 @@ def _grid(series: Series, metric: _Metric, across: str) -> Figure:
     figure, axes = _chart_of_rows(metric, "darker is higher", list(series), right=0.04)
     cells = [[jobs.get(c, {}).get(metric.key, np.nan) for c in columns] for jobs in series.values()]
     values = np.array(cells, dtype=float)
+    unfused, jobs_of_row = _unfused(series, metric), list(series.values())
     fractions = metric.key == "divergence"
     shades = (
         values if fractions else np.log10(values.clip(1e-300) / np.nanmin(values, 0).clip(1e-300))
@@ -142,6 +151,7 @@ def _grid(series: Series, metric: _Metric, across: str) -> Figure:
         if not np.isnan(value):
             capped = metric.key.startswith("nees") and value > MOST_RATIO
             text = f"> {short(MOST_RATIO)}" if capped else short(value)
+            text += "^" * (jobs_of_row[row][columns[column]] in unfused)
             axes.text(column, row, text, size=FONT - 0.5, ha="center", va="center")
     labels = [label.replace("_", "\n", 1) for label in _labels(columns)]
     axes.set_xticks(range(len(columns)), labels, size=FONT - 0.5, parse_math=False)
@@ -177,6 +187,12 @@ def _ceiling(series: Series, metric: _Metric) -> float:
     if metric.log or metric.key == "divergence":
         return np.inf
     return _PLAIN_RATIO * median_low(values) or np.inf
+
+
+def _unfused(series: Series, metric: _Metric) -> list[Row]:
+    """The jobs to mark on a chart of time."""
+    rows = [row for jobs in series.values() for row in jobs.values()]
+    return marks.unfused(rows) if metric.key == "seconds" else []
 
 
 def _caption(series: Series, metric: _Metric) -> str:

@@ -57,6 +57,7 @@ class Outcome(NamedTuple):
     """An evaluation's numbers, its curves `[T]`, and the terms that each curve averages."""
 
     filter: Filter
+    engine: str
     values: Mapping[str, float | None]
     curves: Mapping[str, Tensor]
     counts: Mapping[str, Tensor]
@@ -98,13 +99,16 @@ def write(cfg: DictConfig, folder: Path, outcome: Outcome) -> None:
     metrics_file.write(folder, values)
 
     if hydra.mode == RunMode.MULTIRUN:
-        print(f"{folder.name}: {terminal.number(values['seconds'])} s", flush=True)
+        print(
+            f"{folder.name}: {terminal.number(values['seconds'])} s, {outcome.engine}", flush=True
+        )
     else:
         print(f"{title}: {counted(int(values['runs'] or 0), 'run')} of {values['steps']:,} steps")
         for name in headline:
             print(f"  {name:<16}{terminal.number(values[name])}{_remark(name, values)}")
         if "readings" in values:
             print(f"  {'outliers':<16}{describe_counts(values)}")
+        print(f"  {'engine':<16}{outcome.engine}")
         print(f"Results are in {folder}")
 
 

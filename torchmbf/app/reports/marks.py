@@ -1,6 +1,6 @@
 """Marking the results that cannot be compared with those of other jobs."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from torchmbf.app.cli import terminal
@@ -11,12 +11,26 @@ if TYPE_CHECKING:
 Row = Mapping[str, Any]
 
 NOT_COMPARABLE = "it counts each measurement twice, so compare nothing by it"
+_NOT_FUSED = "not fused, unlike other jobs, so its time is of another engine; see compile=true"
 _COMPARABLE = "log_likelihood_comparable"
 
 
-def of_filter(filter: "Filter") -> dict[str, int]:
-    """The entry of `metrics.json` that says whether its log-likelihoods can be compared."""
-    return {_COMPARABLE: int(filter.has_comparable_likelihood)}
+def entries(filter: "Filter", engines: Collection[str | None]) -> dict[str, int]:
+    """Those of `metrics.json` that say whether a job's likelihood and time can be compared."""
+    fused = set(engines) == {"fused"}
+    return {_COMPARABLE: int(filter.has_comparable_likelihood), "fused": int(fused)}
+
+
+def describe_engine(filter: "Filter", engines: Collection[str | None]) -> str:
+    """How and where a job ran, as in `fused, on cpu`."""
+    names = " and ".join(sorted(name or "its own" for name in engines))
+    return f"{names}, on {filter.model.initial_mean.device}"
+
+
+def unfused(rows: Sequence[Row]) -> list[Row]:
+    """The jobs that were not fused, if others were. Their times are of another engine."""
+    mixed = any(row.get("fused") for row in rows)
+    return [row for row in rows if mixed and row.get("fused") == 0]
 
 
 def is_comparable(values: Row) -> bool:
@@ -32,11 +46,13 @@ def tagged(headline: Row, values: Row) -> dict[str, Any]:
 
 def table(rows: Sequence[Row], columns: Sequence[str]) -> str:
     """The jobs as aligned text, with marks and with a footnote for each kind of mark."""
-    marked, notes = [dict(row) for row in rows], {}
-    for row in marked:
+    marked, notes, others = [dict(row) for row in rows], {}, unfused(rows)
+    for row, shown in zip(rows, marked, strict=True):
         for name in (name for name in columns if row.get(name) is not None):
             if _is_likelihood(name) and not is_comparable(row):
-                row[name], notes["*"] = f"{terminal.number(row[name])}*", NOT_COMPARABLE
+                shown[name], notes["*"] = f"{terminal.number(row[name])}*", NOT_COMPARABLE
+            elif name == "seconds" and row in others:
+                shown[name], notes["^"] = f"{terminal.number(row[name])}^", _NOT_FUSED
     return "\n".join([terminal.table(marked, columns), *map(" ".join, notes.items())])
 
 

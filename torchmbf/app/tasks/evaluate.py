@@ -101,9 +101,11 @@ def run(cfg: DictConfig, folder: Path, cache: dict[str, Any]) -> None:
     if forecasts:
         forecasts.write(folder / "forecast.csv")
     values = scores.values() | _cost(runner.seconds) | {"flops": metrics.flops(filter)}
-    values |= {"runs": data.runs, "steps": data.steps} | marks.of_filter(filter)
+    values |= {"runs": data.runs, "steps": data.steps} | marks.entries(filter, runner.engines)
     counts = {name: tally.counts for name, tally in scores.tallies.items()}
-    report.write(cfg, folder, report.Outcome(filter, values, curves, counts, example, data.track))
+    engine = marks.describe_engine(filter, runner.engines)
+    outcome = report.Outcome(filter, engine, values, curves, counts, example, data.track)
+    report.write(cfg, folder, outcome)
 
 
 def _forecasts(cfg: DictConfig, filter: Filter, data: _Data) -> "Forecasts | None":

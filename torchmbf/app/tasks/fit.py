@@ -73,6 +73,7 @@ def run(cfg: DictConfig, output_dir: Path) -> None:
         result = training.fit(module, data, **options)
     if not is_first_process():
         return
+    marked = _announce_engine(filter)
     fitted = named_entries(model, result.values)
     metrics = result.history[result.best_epoch] | {
         "seconds": time.perf_counter() - began,
@@ -92,7 +93,7 @@ def run(cfg: DictConfig, output_dir: Path) -> None:
         after = _test_scores(module, test, "test")
         _print_test(before, after)
         parameters |= before | after
-    _report(cfg, output_dir, metrics, parameters | marks.of_filter(filter), result.history)
+    _report(cfg, output_dir, metrics, parameters | marked, result.history)
     print(f"to use these values, add {arguments.pastable('checkpoint', output_dir / 'best.ckpt')}")
 
 
@@ -112,13 +113,14 @@ def validate(cfg: DictConfig, output_dir: Path) -> None:
         raise ValueError("every run failed")
     if is_first_process():
         metrics = metrics | {"seconds": time.perf_counter() - began}
-        _report(
-            cfg,
-            output_dir,
-            metrics | _count_outliers(cfg, filter, runs),
-            marks.of_filter(filter),
-            [],
-        )
+        marked = _announce_engine(filter)
+        _report(cfg, output_dir, metrics | _count_outliers(cfg, filter, runs), marked, [])
+
+
+def _announce_engine(filter: Filter) -> dict[str, int]:
+    """Print how and where the filter has just run, and give the entries for `metrics.json`."""
+    print(f"engine: {marks.describe_engine(filter, [filter.last_engine])}")
+    return marks.entries(filter, [filter.last_engine])
 
 
 def _require_room(cfg: DictConfig, filter: Filter, data: training.FilterData) -> None:
