@@ -96,6 +96,13 @@ def adaptive_belief(adaptive: Any, predicted: Any) -> Any:
     return adaptive._rules.start(prior, adaptive.model.observation_size)._replace(mixture=predicted)
 
 
+def stored_search(checkpoint: dict[str, Any]) -> dict[str, Any]:
+    """The state of BFGS in a `last.ckpt`. Version 0.2 kept it as that of an optimiser."""
+    if "search" in checkpoint["training"]:
+        return checkpoint["training"]["search"]
+    return {"inverse": checkpoint["optimizer_states"][0]["param_groups"][0].get("inverse_hessian")}
+
+
 def moved_names(module: str) -> Callable[[str], Any]:
     """A `__getattr__` for this module, which finds the names and submodules that have left it."""
     old = module.removeprefix("torchmbf.")

@@ -56,6 +56,7 @@ def test_an_oversized_fit_is_refused_before_its_first_epoch(command, words, mess
     assert (done.status, message in done.err, "epoch" in done.out) == (1, True, False)
 
 
+@pytest.mark.exhaustive
 def test_the_keys_that_the_refusal_names_do_help(command, monkeypatch):
     monkeypatch.setattr(sizing, "available_memory", lambda: 30_000)
     line = f"{FIT} filter.num_particles=50 data.runs=4 data.steps=6 fit.epochs=1 compile=false"
@@ -80,7 +81,9 @@ def test_the_warm_up_swallows_no_warning(command, monkeypatch, tmp_path):
     assert (done.metrics()["fused"], "torch, on cpu" in done.out) == (0, True)
 
 
-@pytest.mark.parametrize("task", ["evaluate", "validate"])
+@pytest.mark.parametrize(
+    "task", ["evaluate", pytest.param("validate", marks=pytest.mark.exhaustive)]
+)
 def test_a_sweep_marks_the_likelihoods_that_count_a_measurement_twice(command, task):
     done = command(f"-m task={task} filter=ekf,dbf,sdbf filter.num_particles=8 {TINY}")
     assert [row["log_likelihood_comparable"] for row in done.rows()] == ["1", "0", "0"]

@@ -72,6 +72,18 @@ def test_a_plateau_or_a_saddle_of_the_users_own_making_is_left(start, value):
     assert value(module.x).item() == pytest.approx(2, abs=0.01)
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(
+    ("form", "start"), [("bounded", 1 - 1e-7), ("positive", 1e-30), ("free", 1e12)]
+)
+def test_each_form_finds_its_way_back_from_where_it_is_clamped_or_too_coarse(form, start, dtype):
+    model = LinearGaussian().to(dtype)
+    model.register_constant("value", start, form)
+    _, converged = minimize(model.learn("value"), lambda m: 50 * (1 + (m.value - 0.3) ** 2).log())
+    assert converged
+    assert model.value.item() == pytest.approx(0.3, abs=0.005)
+
+
 def test_a_valley_too_flat_for_the_hessian_is_followed():
     def loss(m):
         return (m.x[0] - m.x[1]) ** 2 / 2 + (1e-8 * m.x.sum() - 9) ** 2 / 2

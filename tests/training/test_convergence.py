@@ -61,6 +61,7 @@ def test_a_local_level_reaches_the_maximum(unit, level_var, noise_var, dtype):
     assert loss(*(result.values[name].item() / unit**2 for name in NAMES)) < BEST.fun + 0.01
 
 
+@pytest.mark.filterwarnings("ignore:no epoch validated better")
 def test_adam_on_a_plateau_does_not_claim_to_have_converged():
     # The noise is at its best for a level that does not move, so the gradient vanishes.
     noise_var = math.exp(minimize(lambda u: loss(1e-20, math.exp(u[0])), [2.0]).x[0])
@@ -70,6 +71,7 @@ def test_adam_on_a_plateau_does_not_claim_to_have_converged():
     assert result.values["process_cov"].item() < 1e-18
 
 
+@pytest.mark.exhaustive
 def test_a_fit_resumes_exactly_after_it_has_left_a_plateau(tmp_path):
     whole = fitted(1, 1e-20, 1)
     losses = [epoch["loss"] for epoch in whole.history]

@@ -18,6 +18,21 @@ class NotesEstimates(FilterModule):
         return out
 
 
+class Decays(mbf.Model):
+    """It has a parameter for each run."""
+
+    def __init__(self, decay):
+        super().__init__([0.0], [[1.0]], [[1.0]], [[0.01]])
+        self.decay = torch.nn.Parameter(decay.view(-1, 1, 1))
+        self.double()
+
+    def transition(self, x, step):
+        return self.decay * x
+
+    def observe(self, x, step):
+        return x
+
+
 def study(devices, folder):
     source = torch.Generator().manual_seed(0)
     runs = LinearGaussian().double().simulate(5, 5, generator=source)
@@ -34,6 +49,9 @@ def study(devices, folder):
     twins.estimates = {}
     fitted = {name: value.flatten().tolist() for name, value in result.values.items()}
     fit(twins, Batch(runs.observations[[0, 0]]), epochs=1, devices=devices)
+    own = Decays(torch.zeros(5))
+    fit(mbf.EKF(own), Batch(runs.observations[[0, 2, 3, 4, 0]]), devices=devices)
+    fitted["decay"] = own.decay.flatten().tolist()
     return {
         "fitted": fitted,
         "history": result.history,

@@ -49,13 +49,17 @@ def iterate(objective: Objective, search: Search, smooth: bool) -> Search:
 
 
 def _advance(objective: Objective, search: Search) -> Search | None:
-    """An ordinary iteration, unless the estimate of the Hessian says that none is needed."""
+    """An ordinary iteration, or `None` if BFGS has stalled or takes the minimum to be reached."""
     if objective.free.is_far_out(search.point.position):
         point = _recentred(objective, search.point)
         return None if point is None else _start_again(objective, search, point)
     point, inverse = search.point, search.inverse
     far = inverse is None or distance_to_minimum(point.gradient, inverse) > _TOLERANCE
-    return _descend(objective, search) if far else None
+    moved = _descend(objective, search) if far else None
+    # A step that gains little and shows no curvature is a crawl across a plateau.
+    if moved is not None and moved.inverse is inverse and not is_lower(moved.point, point):
+        return None
+    return moved
 
 
 def _examine(objective: Objective, search: Search, smooth: bool) -> Search:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from torchmbf import kernels
+from torchmbf import _compat, kernels
 from torchmbf.data.batch import Batch, fields_of, filter_arguments
 from torchmbf.data.errors import DataError
 from torchmbf.execution.failures import FilterWarning
@@ -27,13 +27,7 @@ from torchmbf.inference.warm_up import BETAS, cosine_rate
 from torchmbf.metrics.precision import in_float64, require_type_on
 from torchmbf.models.values.learning import SIGNATURE
 from torchmbf.training import defaults
-from torchmbf.training.checkpoints import (
-    describe,
-    load_checkpoint,
-    read_file,
-    restore,
-    stored_search,
-)
+from torchmbf.training.checkpoints import describe, load_checkpoint, read_file, restore
 from torchmbf.training.import_names import LightningModule
 from torchmbf.training.outlier_rules import adopt_rule, describe_rule, stored_rule
 from torchmbf.training.pairing import require_order_kept
@@ -257,7 +251,7 @@ class FilterModule(LightningModule):
                     )
         self.failed_runs, self.skipped_steps = training["failed_runs"], training["skipped_steps"]
         if self._minimizer is not None:
-            self._minimizer.load_state_dict(stored_search(checkpoint))
+            self._minimizer.load_state_dict(_compat.stored_search(checkpoint))
 
         state, prefix = checkpoint["state_dict"], "filter.model."
         own_state = model.state_dict(prefix=prefix)
