@@ -6,6 +6,7 @@ import gc
 import sys
 import types
 import weakref
+from functools import partial
 
 import numpy as np
 import pytest
@@ -16,8 +17,9 @@ from torch.func import functional_call
 
 import torchmbf as mbf
 from tests.support.checks import randn, seeded
-from tests.support.filters import some
+from tests.support.filters import ALL, build, some
 from tests.support.fused import never
+from tests.support.models import Coupled
 from torchmbf import kernels
 from torchmbf.kernels import lease
 from torchmbf.kernels.recording import capture, steps
@@ -167,13 +169,13 @@ def test_a_frozen_stepper_keeps_its_own_tensors():
 @pytest.mark.exhaustive
 @torch.no_grad()
 def test_a_distribution_is_followed(change_gain):
-    class Wide(Laplace):
+    class Broad(Laplace):
         def __init__(self, loc):
             super().__init__(loc, GAIN)
 
     class Heavy(Walk):
         def likelihood(self, x, step):
-            return Wide(x)
+            return Broad(x)
 
     assert_follows(mbf.BootstrapPF(Heavy(), 8), change_gain)
 
@@ -362,3 +364,39 @@ def test_the_structure_is_found_again_whatever_has_changed(calls, tmp_path):
     path.write_text("1")
     with pytest.raises(ValueError, match="is not true"):
         likelihood(chosen)
+
+
+class Wide(Walk):
+    def __init__(self):
+        mbf.Model.__init__(self, [0.0], [[1.0]], [[0.1]], torch.eye(13))
+        self.move, self.weight = ROUTES["a helper's constructor"], nn.Parameter(torch.tensor(0.9))
+        self.double()
+
+    def observe(self, x, step):
+        return (self.weight * x).sin().tile(13)
+
+
+MODELS = {name: partial(build, name, Coupled()) for name in ALL} | {
+    "many rows": lambda: mbf.EKF(Wide())
+}
+
+
+@pytest.mark.parametrize("name", some(MODELS, set(MODELS) - {"many rows", "EKF"}))
+def test_our_own_filters_are_recorded_once_and_then_need_no_whole_listing(name, monkeypatch):
+    """A fast path in torch that reads values, or hides from a listing, would lose that."""
+    chosen = MODELS[name]()
+    chosen.model.learn("process_cov")
+    fuser, found = chosen.compile()._engine._fuser, []
+
+    def unbuilt(captured, reached, target):
+        found.append(captured)
+        return captured.refusal or kernels.NotFusableError("this test builds nothing")
+
+    monkeypatch.setattr(fuser, "_kernels", unbuilt)
+    with pytest.warns(mbf.FilterWarning, match="builds nothing"):
+        chosen(y := randn(2, 2, chosen.model.observation_size))
+    monkeypatch.setattr(steps, "record", never)
+    chosen(y)
+    monkeypatch.setattr(capture, "repeats", never)
+    chosen(y)
+    assert found[-1].refusal is None

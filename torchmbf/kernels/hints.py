@@ -13,6 +13,7 @@ Listener = Callable[..., Any]
 
 _recorder: ContextVar[Listener | None] = ContextVar("recorder", default=None)
 _decider: ContextVar[Callable[[Tensor], Tensor] | None] = ContextVar("decider", default=None)
+_listing = ContextVar("listing", default=False)
 
 
 @contextmanager
@@ -38,6 +39,16 @@ def deciding(decider: Callable[[Tensor], Tensor]) -> Any:
 def is_recording() -> bool:
     """Whether the step is being recorded for a kernel."""
     return not torch.compiler.is_compiling() and _recorder.get() is not None
+
+
+def listing() -> Any:
+    """A context in which a step runs in torch, to show what a kernel of it would have to do."""
+    return setting(_listing, True)
+
+
+def stands_for_kernel() -> bool:
+    """Whether the step is being recorded or listed, and so must do the same for any values."""
+    return is_recording() or (not torch.compiler.is_compiling() and _listing.get())
 
 
 def _tell(name: str, *args: Any) -> Any:

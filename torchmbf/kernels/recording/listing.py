@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 from torch.distributions import Distribution
 
+from torchmbf.kernels import hints
 from torchmbf.kernels.recording.modes import LocalMode, package
 from torchmbf.kernels.recording.stand_ins import Replacing, is_per_run
 
@@ -135,7 +136,7 @@ class _Lister(Replacing):
         self._runs, self._expected = runs, expected
 
     def run(self, function: Function, given: Sequence[Tensor]) -> Sequence[Tensor] | None:
-        with suppress(_Stop):
+        with suppress(_Stop), hints.listing():
             with self:
                 results = function(given)
             self._list_backward(results)

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
+from torchmbf.kernels import hints
 from torchmbf.kernels.errors import NotFusableError
 from torchmbf.kernels.recording.modes import line, package
 from torchmbf.kernels.recording.stand_ins import Replacing, is_per_run
@@ -99,7 +100,7 @@ def _calls(
     step: Step, carry: Sequence[Tensor], inputs: Sequence[Tensor], count: int, per_run: int | None
 ) -> list[_Call]:
     given = [[x[:count].clone() for x in part] for part in (carry, inputs)]
-    with _UsersCalls(count, per_run) as noted:
+    with hints.listing(), _UsersCalls(count, per_run) as noted:
         step(*given)
     return noted.calls
 

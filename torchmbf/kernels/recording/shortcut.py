@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchmbf.kernels import hints
 from torchmbf.kernels.recording.listing import Function, layouts, list_calls, repeats
 from torchmbf.kernels.watch import Outline, Watch, tracing
 
@@ -45,7 +46,7 @@ class Shortcut:
         self, step: Function, given: Sequence[Tensor], owner: object, reached: list[Tensor]
     ) -> None:
         self.is_open, entries, self._given = True, list[_Entry](), list[Tensor]()
-        with tracing(partial(self._note, entries)) as ran:
+        with hints.listing(), tracing(partial(self._note, entries)) as ran:
             step(given)
         self._watch = Watch(owner, ran, ours=True)
         reading = self._watch.read()
