@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchmbf import linalg as la
 from torchmbf.execution.history import Report
+from torchmbf.models.vmapped import all_slices
 
 _SINGULAR = (
     "the innovation covariance is singular, because observation_cov is singular and the state's "
@@ -38,14 +39,22 @@ def find_failures(history: Report) -> Tensor | None:
     checked = [
         history[name].detach() for name in ("log_likelihood", "mean", "cov") if name in history
     ]
-    if checked[0].is_meta or torch.stack([values.sum() for values in checked]).isfinite().all():
+    if checked[0].is_meta or torch.stack([all_slices(x).sum() for x in checked]).isfinite().all():
         return None
     lost = broken(history).cummax(1).values
-    return lost if lost.any() else None
+    return lost if all_slices(lost).any() else None
 
 
 def explain(name: str, history: Report, lost: Tensor) -> None:
     """Warn once about all failed runs. Raise if a singular `observation_cov` broke every run."""
+    # Under `vmap`, the runs of all slices are counted through.
+    slices = all_slices(lost).shape[:-2]
+    history = {
+        key: _through(history[key], lost, slices)
+        for key in ("log_likelihood", "mean", "ess")
+        if key in history
+    }
+    lost = _through(lost, lost, slices)
     # A smoother carries NaN back to the start, but the forward pass's likelihood shows the place.
     terms = history["log_likelihood"]
     unlikely = ~terms.isfinite()
@@ -66,6 +75,11 @@ def explain(name: str, history: Report, lost: Tensor) -> None:
         f"{name}: {count} of {len(lost)} runs failed and are marked in `failed`. "
         f"The first was run {run} at step {index}: {cause}."
     )
+
+
+def _through(values: Tensor, lost: Tensor, slices: torch.Size) -> Tensor:
+    """A result with the runs of all the slices that `lost` has along its first axis."""
+    return all_slices(values.where(spread(lost, values), values)).flatten(0, len(slices))
 
 
 def warn(message: str) -> None:

@@ -29,6 +29,7 @@ from torchmbf.models.step import (
 )
 from torchmbf.models.step_doubling import coarse_integration, longest_step, may_integrate
 from torchmbf.models.values.covariance import check_covariance
+from torchmbf.models.vmapped import all_slices
 
 HISTORIES = ("cov", "nodes", "particles", "nis", "predicted", "innovation")
 # The fraction of an interval by which a streamed time may miss the predicted one.
@@ -136,7 +137,7 @@ def check_sequence(
     """Check the arguments of a whole-sequence call."""
     observations, lengths = check_measurements(model, observations, lengths)
     like, (runs, steps) = model.initial_mean, observations.shape[:2]
-    complete = not like.is_meta and bool(observations.sum().isfinite())
+    complete = not like.is_meta and bool(all_slices(observations).sum().isfinite())
     if not complete:
         problem = f"is infinite in {like.dtype}; NaN marks a missing measurement"
         refuse(observations.isinf(), "observations", problem)

@@ -55,6 +55,7 @@ def unless_known(owner: object, model: Model, inputs: Inputs) -> Iterator[tuple[
     calls as before, on the same values and for the same times and controls.
     """
     if is_traced() or not model.initial_mean.is_cpu:
+        forget(owner)  # The structure is about to be that of other tensors.
         yield True, True
         return
     timeline = [field.detach() for field in inputs.timeline if field is not None]

@@ -16,6 +16,7 @@ from torchmbf.execution.keys import Keys
 from torchmbf.execution.results import Result, as_fields
 from torchmbf.execution.settings import own_settings
 from torchmbf.kernels import Size
+from torchmbf.models.vmapped import is_vmapped
 
 # One or more passes over a call, which give every step's results `[B, T, ...]`.
 Passes = Callable[[Inputs, Keys], Report]
@@ -71,7 +72,7 @@ def run(algorithm: Algorithm, passes: Passes, inputs: Inputs, keys: Keys) -> tup
         if (lost := failures.find_failures(history)) is not None:
             failed = lost[:, -1]
             failures.explain(type(algorithm).__name__, history, lost)
-            if history["log_likelihood"].requires_grad and not failed.all():
+            if history["log_likelihood"].requires_grad and not (is_vmapped(failed) or failed.all()):
                 history = batches.without_failed_gradients(history, failed, inputs, keys, passes)
             history = failures.blank(history, lost)
         precision.check(algorithm, inputs, history)

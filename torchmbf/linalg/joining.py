@@ -73,6 +73,9 @@ def _join(rows: Sequence[Sequence[Tensor]], shape: tuple[int, ...]) -> Tensor:
 
 
 def _prefers_joining(is_eager: bool, rows: Sequence[Sequence[Tensor]], _: Any) -> bool:
+    # Under `vmap`, a part may have slices that the matrix to be filled has not.
+    if not is_eager and torch._C._are_functorch_transforms_active():  # noqa: SLF001
+        return True
     return lapack.are_few(is_eager, *[part for row in rows for part in row])
 
 

@@ -12,6 +12,7 @@ from torchmbf.models.equations import Equations, overrides, scaled
 from torchmbf.models.step import Step, batched
 from torchmbf.models.values.covariance import check_covariance
 from torchmbf.models.values.parameters import batched_root, compact_root
+from torchmbf.models.vmapped import all_slices
 
 
 def prior_root(model: Equations, compact: bool = False) -> Tensor:
@@ -57,7 +58,7 @@ def check_noise(model: Equations, x: Tensor, step: Step) -> None:
     ):
         if overrides(model, f"{noise}_scale") and not overrides(model, noise):
             scale = scaled(model, f"{noise}_scale", x.new_ones(1, 1, size), step)
-            if not (scale.is_meta or scale.isfinite().all()):
+            if not (scale.is_meta or all_slices(scale).isfinite().all()):
                 raise ValueError(f"{noise}_scale has entries that are not finite")
 
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchmbf.models.arrays import as_array
 from torchmbf.models.devices import clock_device, require_working_type
+from torchmbf.models.vmapped import all_slices
 
 SHAPES = (
     "States are [B, N, D], for N points in each of B runs: index them as x[..., i:j], and give a "
@@ -181,7 +182,7 @@ def batched(name: str, matrix: Tensor, x: Tensor, rows: int, columns: int) -> Te
 
 def refuse(bad: Tensor, name: str, problem: str) -> None:
     """Raise if any of `bad` is true, naming the first place."""
-    if not bad.is_meta and bad.any():
+    if not bad.is_meta and (bad := all_slices(bad)).any():
         raise ValueError(f"{name}{bad.nonzero()[0].tolist()} {problem}")
 
 

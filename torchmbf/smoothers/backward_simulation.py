@@ -14,6 +14,7 @@ from torchmbf.execution.reports import describe_cloud
 from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import Gaussian, Prediction, sample
 from torchmbf.messages.schemes import multinomial
+from torchmbf.models.vmapped import all_slices
 from torchmbf.smoothers.base import Forward, Record, Request, Smoother
 
 # Numbers in one piece of the table of paths against particles.
@@ -56,7 +57,8 @@ class BackwardSimulation(Smoother):
         return None, move.predict(None), log_valid
 
     def check(self, records: Record, linked: Tensor) -> None:
-        if not linked.is_meta and (singular := (records["singular"] != 0) & linked).any():
+        singular = all_slices((records["singular"] != 0) & linked).flatten(0, -2)
+        if not linked.is_meta and singular.any():
             raise ValueError(
                 "backward simulation needs an invertible process covariance, but at step "
                 f"{int(singular.any(0).nonzero()[-1])} process_cov is singular; smooth with EKF, "

@@ -12,6 +12,7 @@ from torchmbf.models.checks.dependence import branches, reads
 from torchmbf.models.checks.linearity import count_runs, probe_points
 from torchmbf.models.model import Model
 from torchmbf.models.step import Step
+from torchmbf.models.vmapped import all_slices
 
 
 class Coupling(NamedTuple):
@@ -33,7 +34,8 @@ def find_coupling(model: Model, blocks: Sequence[Entries], steps: list[Step]) ->
 
     def outputs(method: Callable[[Tensor, Step], Tensor]) -> tuple[Entries, ...]:
         found = torch.stack([_dependence(model, method, blocks, step) for step in steps]).any(0)
-        return tuple(tuple(row.nonzero()[:, 0].tolist()) for row in found)
+        rows = (all_slices(row).reshape(-1, len(row)).any(0) for row in found)
+        return tuple(tuple(row.nonzero()[:, 0].tolist()) for row in rows)
 
     return Coupling(outputs(model.observe), outputs(model.transition))
 

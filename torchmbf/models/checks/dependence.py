@@ -14,6 +14,7 @@ from torch.utils._pytree import tree_leaves
 
 from torchmbf.linalg import Entries
 from torchmbf.models.step import Step
+from torchmbf.models.vmapped import all_slices
 
 _HIDE_NAN = {"sign", "sgn", "heaviside", "fmax", "fmin", "nan_to_num", "where", "grid_sample"}
 _LEAVE_TORCH = {"item", "tolist", "numpy", "__bool__", "__int__", "__index__", "__float__"}
@@ -75,4 +76,4 @@ def depends_on(function: Callable[[Tensor], Tensor], x: Tensor, entries: Entries
     """Whether a function that does not branch reads these entries of `x`."""
     tainted = x.clone()
     tainted[..., entries] = torch.nan
-    return bool(function(tainted).isnan().any())
+    return bool(all_slices(function(tainted)).isnan().any())

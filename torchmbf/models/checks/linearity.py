@@ -16,6 +16,7 @@ from torchmbf.models.noise import check_noise, prior_root
 from torchmbf.models.step import Step, batched, require_output
 from torchmbf.models.structure import Structure
 from torchmbf.models.values.learning import learned_form
+from torchmbf.models.vmapped import all_slices
 
 # How far the probe's points lie from the prior mean, in prior standard deviations.
 _REACH = (1.0, 1.0, 1.0, 1.0, 3.0, 3.0, 10.0, 10.0, 30.0, 100.0, 100.0, 1000.0)
@@ -39,7 +40,7 @@ def is_unmeasured(model: Model, step: Step, entries: Entries) -> bool:
     """Whether a Gaussian measurement does not depend on these entries, at this or any step."""
     points, moved = (x.expand(count_runs(step), -1, -1) for x in probe_points(model, entries))
     observe = _at(model.observe, step)
-    if not torch.equal(observe(points), observe(moved)):
+    if all_slices(observe(points) != observe(moved)).any():
         return False
     if not reads(model.observe, points, step, (*Step._fields, "covariates")):
         return True
@@ -60,7 +61,7 @@ def _has_diagonal_noise(model: Model) -> bool:
     if may_change or overrides(model, "observation_noise"):
         return False
     if not overrides(model, "covariance_root"):
-        return root.dim() == 1 or torch.equal(root, root.diagonal().diag())
+        return root.dim() == 1 or not all_slices(root != root.diagonal().diag()).any()
     with torch.enable_grad():
         root = model.covariance_root("observation_cov")
         if root.shape[0] != root.shape[1]:
@@ -69,10 +70,10 @@ def _has_diagonal_noise(model: Model) -> bool:
         rest = root - root.diagonal().diag()
         learned = [value for value in model.parameters() if value.requires_grad]
         if not (rest.requires_grad and learned):
-            return not (rest.requires_grad or rest.any())
+            return not (rest.requires_grad or all_slices(rest).any())
         weights = torch.arange(1, rest.numel() + 1).to(rest).sqrt().view_as(rest)
         slopes = torch.autograd.grad(rest, learned, weights, retain_graph=True, allow_unused=True)
-    return not any(values.any() for values in (rest, *slopes) if values is not None)
+    return not any(all_slices(values).any() for values in (rest, *slopes) if values is not None)
 
 
 def _probe_step(model: Model, step: Step) -> Structure:
@@ -132,7 +133,7 @@ def _probe_function(model: Model, name: str, points: Tensor, moved: Tensor, step
     eps = torch.finfo(points.dtype).eps
     varies = ((other - jacobian) * (end - start)).abs().sum(-1) > eps**0.5 * magnitude
     wrong = varies | (error.abs() > eps**0.5 * (magnitude + here.abs() + there.abs()))
-    if wrong.any():
+    if (wrong := all_slices(wrong)).any():
         raise ValueError(
             f"linear={list(model.linear)} is not true of {type(model).__name__}: output "
             f"{int(wrong.nonzero()[0, -1])} of {name} is not affine in those entries, or its "
@@ -144,7 +145,7 @@ def _probe_function(model: Model, name: str, points: Tensor, moved: Tensor, step
 
 
 def _check_unchanged(model: Model, name: str, here: Tensor, there: Tensor) -> None:
-    if ((here - there).abs() > 1e-4 * (here.abs() + there.abs())).any():
+    if all_slices((here - there).abs() > 1e-4 * (here.abs() + there.abs())).any():
         raise ValueError(
             f"linear={list(model.linear)} is not true of {type(model).__name__}: {name} depends "
             "on those entries; take them out of linear, or use BootstrapPF"

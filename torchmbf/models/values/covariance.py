@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchmbf import linalg as la
+from torchmbf.models.vmapped import all_slices
 
 
 def checked_root(name: str, cov: Tensor, size: int | None) -> Tensor:
@@ -54,7 +55,7 @@ def check_covariance(name: str, cov: Tensor) -> None:
         raise TypeError(f"{name} must return a tensor, but returned {type(cov).__name__}")
     if cov.is_meta or cov.dim() < 2 or cov.shape[-1] != cov.shape[-2]:
         return  # A wrong shape is refused where the matrix is used.
-    if not cov.isfinite().all():
+    if not (cov := all_slices(cov)).isfinite().all():
         raise ValueError(f"{name} has entries that are not finite")
     variances = la.diagonal(cov)
     if cov.count_nonzero() == (variances > 0).sum():
