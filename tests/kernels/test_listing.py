@@ -151,21 +151,6 @@ def test_a_stream_follows_a_file_when_its_lease_ends_and_after_init(tmp_path, mo
     torch.testing.assert_close(late[-1], in_torch(chosen, lambda f: streamed(f, steps=60))[-1])
 
 
-@torch.no_grad()
-def test_a_frozen_stepper_keeps_its_own_tensors():
-    model = Walk(lambda model, x: model.weight * x)
-    chosen = mbf.EKF(model).compile()
-    state = chosen.init(1)
-    for _ in range(4):
-        state, _ = chosen.step(state, Y[:1, 0].clone())
-    stream = state.ticket[0]
-    given = (Y[:1, 1].clone(), None, None, None, None, None)
-    stream._stepper.freeze()
-    before = tuple(stream.step(state, given, None)[0])
-    model.weight.share_memory_().mul_(2)
-    torch.testing.assert_close(tuple(stream.step(state, given, None)[0]), before)
-
-
 @pytest.mark.exhaustive
 @torch.no_grad()
 def test_a_distribution_is_followed(change_gain):

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import torch
 from torch.autograd import forward_ad
 
-from torchmbf.kernels.hints import is_recording, setting
+from torchmbf.kernels.hints import setting, stands_for_kernel
 from torchmbf.kernels.recording.modes import is_in_foreign_mode
 
 _FEWEST_STEPS = 16
@@ -105,7 +105,9 @@ def is_transformed() -> bool:
 
 def is_eager() -> bool:
     """Whether a step just runs: it is not being recorded, listed or transformed."""
-    return not (is_transformed() or is_recording() or torch._C._is_torch_function_mode_enabled())
+    return not (
+        is_transformed() or stands_for_kernel() or torch._C._is_torch_function_mode_enabled()
+    )
 
 
 def report_progress(share: float) -> None:

@@ -124,7 +124,7 @@ class RelativeToParameter(Relative):
 
     def forward(self, free: Tensor) -> Tensor:
         cov = self.parameter.to(free)
-        if cov.is_cpu and not (kernels.is_recording() or kernels.is_transformed()):
+        if cov.is_cpu and kernels.is_eager():
             self._check(cov.detach())
         return self._moved(_root(cov if free.requires_grad else cov.detach()), free)
 
