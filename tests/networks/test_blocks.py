@@ -44,13 +44,14 @@ def test_a_block_weighs_a_particle_by_its_mean_likelihood_over_the_others(name, 
         network(y, generator=seeded()),
         [entry for block in blocks for entry in block],
     )
+    kalman = mbf.EKF(model)(y) if name == "MBFA" else None
 
     def likelihood(run, x):
         if name == "MPF":
             return density(y[run, 0], equations.h(x), model.observation_cov)
-        kalman, (B, g) = mbf.EKF(model)(y[run, None]), equations.measurement(x[2:])
-        cov = B @ kalman.cov[0, 0, :2, :2] @ B.T + model.observation_cov
-        return density(y[run, 0], B @ kalman.mean[0, 0, :2] + g, cov)
+        B, g = equations.measurement(x[2:])
+        cov = B @ kalman.cov[run, 0, :2, :2] @ B.T + model.observation_cov
+        return density(y[run, 0], B @ kalman.mean[run, 0, :2] + g, cov)
 
     for index, values in enumerate(first_particles(network, keys[:, 0])):
         particles = torch.zeros(count, 4, dtype=torch.float64)
