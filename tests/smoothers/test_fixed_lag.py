@@ -93,6 +93,16 @@ def test_it_runs_fused(live):
         assert_equal(estimate.mean if live else fused(Y).mean[:, 3], plain(Y).mean[:, 3])
 
 
+def test_a_stream_gives_the_state_of_lag_steps_ago():
+    lagged = mbf.FixedLag(mbf.EKF(as_model(SYSTEM)), 2)
+    stream = lagged.stream()
+    for k in range(6):
+        if k:
+            stream.predict()
+        stream.update(Y[0, k])
+    assert_equal(stream.mean, lagged(Y).mean[0, 3])
+
+
 def test_bad_arguments_are_refused():
     ekf = mbf.EKF(as_model(SYSTEM))
     with pytest.raises(ValueError, match="lag"):

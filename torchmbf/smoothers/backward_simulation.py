@@ -19,6 +19,8 @@ from torchmbf.smoothers.base import Forward, Record, Request, Smoother
 
 # Numbers in one piece of the table of paths against particles.
 _TABLE_SIZE = 2**22
+# About so many places of that table cost torch as much as one particle costs a filter.
+_PAIRS_TO_A_POINT = 20
 
 
 class BackwardSimulation(Smoother):
@@ -64,6 +66,10 @@ class BackwardSimulation(Smoother):
                 f"{int(singular.any(0).nonzero()[-1])} process_cov is singular; smooth with EKF, "
                 "UKF or AdaptiveDBF"
             )
+
+    def num_points(self, record: Record, request: Request) -> int:
+        count = record["values"].shape[1]
+        return (request.num_paths or count) * (1 + count // _PAIRS_TO_A_POINT)
 
     def keys(self, forward: Keys, linked: Tensor) -> Tensor:
         return ~torch.where(linked, forward.whole(), forward.prior[:, None])

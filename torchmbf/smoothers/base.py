@@ -86,6 +86,10 @@ class Smoother:
     def check(self, records: Record, linked: Tensor) -> None:
         """Refuse records `[B, T, ...]` that allow no backward step where `linked` asks for one."""
 
+    def num_points(self, record: Record, request: Request) -> int:
+        """A backward step's work, as for `Filter.num_points`, by which its engine is chosen."""
+        return request.num_paths or self.algorithm.num_points
+
     def keys(self, forward: Keys, linked: Tensor) -> Tensor:
         """The backward pass's keys `[B, T]`. Negated keys start streams that are still unused."""
         return ~forward.whole()

@@ -88,7 +88,7 @@ def backward_pass(
         step,
         last,
         tuple([values.flip(1) for values in (linked[:, :-1], keys[:, :-1], *own)]),
-        Size(runs, steps, num_paths or algorithm.num_points, linked.device),
+        Size(runs, steps, smoother.num_points(final, request), linked.device),
         shortcut=partial(step, runs_at_once=runs),
     )
     return {name: torch.cat([x.flip(1), ending[name]], 1) for name, x in smoothed.items()}

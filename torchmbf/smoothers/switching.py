@@ -49,7 +49,8 @@ class SwitchingSmoother(Smoother):
         return gaussians | {"log_probabilities": log_probabilities, "mixing": mixing}
 
     def last(self, record: Record, request: Request) -> tuple[Gaussian, Tensor, Any]:
-        filtered, paths = Gaussian(record["mean"], record["root"]), ()
+        filtered = Gaussian(record["mean"], record["root"])
+        paths: Any = ()
         log_probabilities, draws = record["log_probabilities"], request.draws
         if count := request.num_paths:
             modes = kernels.decision(multinomial(log_probabilities.detach().exp(), draws, count))

@@ -127,7 +127,8 @@ def _step_bytes(filter: Filter, smooth: bool) -> int:
     size, outputs = filter.model.state_size, filter.model.observation_size
     numbers = 6 * size**2 * filter.keeps_cov + 16 * size + 4 * outputs + 32
     if smooth:
-        numbers += 8 * size**2 + _particles(filter) * (4 * size + 4)
+        points = _particles(filter) or (0 if filter.keeps_cov else filter.num_points)
+        numbers += 10 * size**2 * filter.keeps_cov + points * (6 * size + 6)
     return filter.model.initial_mean.element_size() * numbers
 
 
