@@ -121,6 +121,9 @@ def test_step_takes_any_kind_of_array_the_short_way(monkeypatch):
     assert len(calls) == 4
     every = np.repeat(y[:, None], len(kinds), 1)
     assert_equal(estimate.mean, mbf.EKF(cart())(every, controls=every[..., :1]).mean[:, -1])
+    for ekf.model.dt in (1.0, 1.0, 0.5):
+        before, state = state.time.item(), ekf.step(state, y, control=y[:, :1])[0]
+        assert state.time.item() == before + ekf.model.dt
     with pytest.raises(ValueError, match=r"control\[1, 0\] is not finite"):
         ekf.step(state, y, control=[[1.0], [np.nan]])
     with pytest.raises(ValueError, match="observation must have shape"):

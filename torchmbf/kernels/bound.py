@@ -6,7 +6,7 @@ Making a tensor takes longer than a small step does, so the step takes bytes and
 import ctypes
 import math
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import accumulate
 from struct import Struct, calcsize, pack_into
 from typing import Any
@@ -29,22 +29,22 @@ class Packing:
         self.sizes = [math.prod(shape) * dtype.itemsize for shape, dtype in self.forms]
         # Each starts at a multiple of 8, so that it can be read where it lies.
         *self.offsets, self.size = accumulate((-(-n // 8) * 8 for n in self.sizes), initial=0)
-        self.arrays = [
-            (shape, np.dtype(str(dtype).removeprefix("torch.")), offset)
-            for (shape, dtype), offset in zip(self.forms, self.offsets, strict=True)
-        ]
+        formats = [(str(dtype).removeprefix("torch."), shape) for shape, dtype in self.forms]
+        self._names = [str(place) for place in range(len(formats))]
+        fields = {"names": self._names, "formats": formats, "offsets": self.offsets}
+        self._record = np.dtype(fields | {"itemsize": self.size})  # type: ignore[call-overload]
 
     def pack(self, tensors: Sequence[Tensor]) -> bytes:
         """The values of tensors on the CPU."""
-        data = bytearray(self.size)
-        for tensor, (shape, dtype, offset) in zip(tensors, self.arrays, strict=True):
-            np.ndarray(shape, dtype, data, offset)[...] = tensor.numpy(force=True)
+        record = np.ndarray((), self._record, data := bytearray(self.size))
+        for name, tensor in zip(self._names, tensors, strict=True):
+            record[name] = tensor.numpy(force=True)
         return bytes(data)
 
-    def unpack(self, data: bytes) -> list[Tensor]:
+    def unpack(self, data: bytes) -> Iterator[Tensor]:
         """New tensors with those values."""
-        own, view, wrap = bytearray(data), np.ndarray, torch.from_numpy
-        return [wrap(view(shape, dtype, own, offset)) for shape, dtype, offset in self.arrays]
+        record = np.ndarray((), self._record, bytearray(data))
+        return map(torch.from_numpy, map(record.__getitem__, self._names))
 
     def bindings(self, start: int) -> list[Binding]:
         """For a kernel, if the bytes begin at this address."""

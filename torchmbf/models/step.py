@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from datetime import date, timedelta
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -67,12 +67,12 @@ class WatchedStep(_CovariateStep):
         return watched
 
     @property
-    def dt(self) -> Tensor:  # type: ignore[override]
+    def dt(self) -> Tensor:
         self.reads.add("dt")
-        return tuple.__getitem__(self, 2)
+        return cast(Tensor, tuple.__getitem__(self, 2))
 
     @property
-    def control(self) -> Tensor | None:  # type: ignore[override]
+    def control(self) -> Tensor | None:
         self.reads.add("control")
         return tuple.__getitem__(self, 3)
 

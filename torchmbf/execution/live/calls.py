@@ -142,7 +142,7 @@ def _take(
     """Do a task on `StepArguments`. Unless it `moves`, their interval is only assumed."""
     if (runner := algorithm._engine.live) is None or runner.algorithm() is not algorithm:
         runner = algorithm._engine.live = Runner(algorithm)
-    if type(state) is QuickState and (done := _repeat(algorithm, runner, task, state, given, keys)):
+    if type(state) is QuickState and (done := _repeat(runner, task, state, given, keys)):
         return done
     row, time = _checked_row(algorithm, state, given, keys), given[1]
     first, plain = first or type(state) is FirstState, not is_traced()
@@ -171,7 +171,6 @@ def _take(
 
 
 def _repeat(
-    algorithm: Algorithm,
     runner: Runner,
     task: Task,
     state: QuickState,
@@ -182,21 +181,23 @@ def _repeat(
     if (packed := state.repacked() if "plain" in vars(state) else state.packed) is None:
         return None
     (belief, failed, count, due), (observation, time, dt, control, _, covariates) = packed, given
-    model, dtype, runs = algorithm.model, runner.dtype, len(failed)
-    dt = model.dt if dt is None else dt if type(dt) is float else _number(dt, runs)
+    dtype, runs = runner.dtype, len(failed)
+    dt = runner.dt if dt is None else dt if type(dt) is float else _number(dt, runs)
     now = due if time is None else time if type(time) is float else _number(time, runs)
     if not (0 <= dt < math.inf and abs(now - due) <= JITTER * dt) or checks.is_checked(count):
         return None
     readings = on_host(observation, dtype)
-    if readings is None or readings.shape != (runs, model.observation_size):
+    if readings is None or readings.shape != (runs, runner.size):
         return None
     control = b"" if control is None else _as_bytes(control, dtype, (runs,))
     covariates = b"" if covariates is None else _as_bytes(covariates, dtype, readings.shape)
     if control is None or covariates is None or dt > runner.longest:
         return None
     drawn = bytes(8 * runs) if keys is None else keys.numpy().tobytes()
-    row = (failed, readings.tobytes(), drawn, count, now, dt, control, covariates)
-    if (taken := runner.repeat(task, belief, *row)) is None:
+    taken = runner.repeat(
+        task, belief, failed, readings.tobytes(), drawn, count, now, dt, control, covariates
+    )
+    if taken is None:
         return None
     belief, (form, data) = taken
     report, failed = form.unpack(data), data[:runs]
@@ -227,7 +228,8 @@ def _checked_row(
 
 
 def _task(part: Any, keep: Iterable[str]) -> Task:
-    if type(keep) in (tuple, list):
+    """The task for a `keep` as the user gave it."""
+    if type(keep) is tuple or type(keep) is list:
         return _known_task(part, *keep)
     return task_of(part, check_keep(keep))
 
@@ -267,10 +269,9 @@ def _as_estimate(report: Report) -> Estimate:
     # A frozen dataclass sets its fields one by one, which would take a tenth of a bound step.
     # Those that are left out have their defaults in the class.
     estimate = object.__new__(Estimate)
-    if _FIELDS.issuperset(report):
-        vars(estimate).update(report, nodes={}, extras={})
-    else:
-        vars(estimate).update(as_fields(report))
+    is_flat = _FIELDS.issuperset(report)
+    own = {"nodes": {}, "extras": {}, **report} if is_flat else as_fields(report)
+    object.__setattr__(estimate, "__dict__", own)
     return estimate
 
 

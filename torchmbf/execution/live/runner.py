@@ -42,18 +42,18 @@ class BeliefForm:
 
     def unpack(self, data: bytes) -> Any:
         """The belief with these values."""
-        return self.structure.unflatten(self.packing.unpack(data))
+        return self.structure.unflatten(list(self.packing.unpack(data)))
 
 
 class ReportForm:
     """The shape, the type and the place of each result in a report."""
 
     def __init__(self, report: Report, runs: int) -> None:
-        self.packing = Packing(list(report.values()), runs)
-        places = zip(self.packing.arrays, self.packing.sizes, strict=True)
+        self.packing = packing = Packing(list(report.values()), runs)
+        places = zip(report.items(), packing.offsets, packing.sizes, strict=True)
         self.arrays = {
-            name: (shape, dtype, slice(start, start + size))
-            for name, ((shape, dtype, start), size) in zip(report, places, strict=True)
+            name: ((runs, *x.shape[1:]), x.numpy(force=True).dtype, slice(start, start + size))
+            for (name, x), start, size in places
         }
 
     def unpack(self, data: bytes) -> Report:
@@ -83,9 +83,9 @@ def is_empty(belief: Any) -> bool:
 
 def on_host(value: Any, dtype: np.dtype) -> np.ndarray | None:
     """An array of this type, unless these are not real numbers on the CPU that need no gradient."""
-    if type(value) is not np.ndarray:
+    if (kind := type(value)) is not np.ndarray:
         try:
-            value = value.numpy() if isinstance(value, Tensor) else as_array(value)
+            value = value.numpy() if issubclass(kind, Tensor) else as_array(value)
         except (TypeError, ValueError, RuntimeError):
             return None
     if value.dtype is dtype:
@@ -103,6 +103,8 @@ class Runner:
 
     Attributes:
         dtype: The model's type in NumPy, when a step was last bound.
+        size: The length of its measurement then.
+        dt: Its default interval then.
         longest: The interval up to which the model's integration has been checked.
     """
 
@@ -111,7 +113,7 @@ class Runner:
         self.algorithm, self._frozen, self._unasked = weakref.ref(algorithm), frozen, unasked
         self._forms: list[BeliefForm] = []
         self._packed_model: Model | None = None
-        self.dtype, self.longest = np.dtype(float), -math.inf
+        self.dtype, self.size, self.dt, self.longest = np.dtype(float), 0, math.nan, -math.inf
 
     def repeat(
         self,
@@ -176,6 +178,11 @@ class Runner:
         before.following[call] = after = self.form_of(belief, runs)
         if chosen is None or len(row.time) + len(row.dt) > 2 or not BoundStep.suits(chosen, runs):
             return belief, report
+        known = (row.readings.numpy(force=True).dtype, model.observation_size, model.dt)
+        if known != (self.dtype, self.size, self.dt):
+            self.dtype, self.size, self.dt = known
+            for form in self._forms:
+                form.bound.clear()
         if not (self._frozen and call in before.bound):
             reported = ReportForm(report, runs)
             inputs = [f"{x.nbytes}s" for x in row[:3]] + [*"qdd"] + [f"{n}s" for n in sizes]
@@ -183,7 +190,6 @@ class Runner:
                 chosen, before.packing, inputs, after.packing, reported.packing, self._frozen
             )
             before.bound[call] = (bound, after, reported)
-        self.dtype = row.readings.numpy(force=True).dtype
         self._packed_model = model if packs else None
         return Packed((after, after.packing.pack(tree_flatten(belief)[0]))), report
 

@@ -38,7 +38,7 @@ class Row(NamedTuple):
     failed: Any
     readings: Any
     keys: Any
-    index: Any  # type: ignore[assignment]
+    index: Any
     time: Any
     dt: Any
     control: Any

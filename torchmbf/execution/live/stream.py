@@ -154,7 +154,7 @@ class Stream:
         for call in calls:
             if self._history:
                 logged.append((now.copy(), call))
-            (now.update if type(call) is _Update else now.move)(self._keys, *call)  # type: ignore[arg-type]
+            (now.update if type(call) is _Update else now.move)(self._keys, *call)
         self._now = now
         if self._history:
             for _ in range(undone):
