@@ -99,7 +99,11 @@ CONTESTS = {
     ),
     "stream": (
         LONG_RUN,
-        {"filterpy": other_peers.filterpy_ekf, "EKF": partial(stream, name="EKF")},
+        {
+            "filterpy": other_peers.filterpy_ekf,
+            "EKF": partial(stream, name="EKF"),
+            "EKF.stream": partial(live.ours, loop=live.streamed),
+        },
     ),
     "live": live.CONTEST,
     "ekf": (Problem(), EKFS | {"EKF torch": ours("EKF", engine="torch")}),
