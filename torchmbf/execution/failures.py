@@ -45,8 +45,11 @@ def find_failures(history: Report) -> Tensor | None:
     return lost if all_slices(lost).any() else None
 
 
-def explain(name: str, history: Report, lost: Tensor) -> None:
-    """Warn once about all failed runs. Raise if a singular `observation_cov` broke every run."""
+def explain(name: str, history: Report, lost: Tensor, impossible: str | None) -> None:
+    """Warn once about all failed runs. Raise if a singular `observation_cov` broke every run.
+
+    `impossible` is the filter's own account of a log-likelihood of −∞, if it has one.
+    """
     # Under `vmap`, the runs of all slices are counted through.
     slices = all_slices(lost).shape[:-2]
     history = {
@@ -65,6 +68,8 @@ def explain(name: str, history: Report, lost: Tensor) -> None:
         if count == len(lost):
             raise ValueError(f"{name} cannot go past step {index}: {_SINGULAR}")
         cause = _SINGULAR
+    elif impossible and terms[run, index] == -torch.inf:
+        cause = impossible
     elif "ess" in history and not history["ess"][run, index].isfinite():
         cause = "no particle has a finite likelihood; the model returned NaN or overflowed for all"
     elif not history["mean"][run, index].isfinite().all():

@@ -71,7 +71,7 @@ def run(algorithm: Algorithm, passes: Passes, inputs: Inputs, keys: Keys) -> tup
         history = passes(inputs, keys)
         if (lost := failures.find_failures(history)) is not None:
             failed = lost[:, -1]
-            failures.explain(type(algorithm).__name__, history, lost)
+            failures.explain(type(algorithm).__name__, history, lost, algorithm._failure)
             if history["log_likelihood"].requires_grad and not (is_vmapped(failed) or failed.all()):
                 history = batches.without_failed_gradients(history, failed, inputs, keys, passes)
             history = failures.blank(history, lost)

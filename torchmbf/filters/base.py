@@ -532,6 +532,11 @@ class Filter(nn.Module):
         return all(getattr(getattr(self, n), "__func__", None) is getattr(owner, n) for n in names)
 
     @property
+    def _failure(self) -> str | None:
+        """What a log-likelihood of −∞ means, if more than an overflow."""
+        return None
+
+    @property
     def _rounding_gain(self) -> float:
         """The factor by which a step magnifies the rounding of the state."""
         return 1.0

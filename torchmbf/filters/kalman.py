@@ -1,19 +1,22 @@
 """The extended and the unscented Kalman filter."""
 
 import math
+from functools import partial
+from typing import Any
 
 from torchmbf.execution.context import Context
 from torchmbf.execution.history import Report
 from torchmbf.execution.inputs import require_count
 from torchmbf.execution.reports import describe, describe_evidence
 from torchmbf.filters.base import Filter
+from torchmbf.filters.forms import FORMS, SQUARE_ROOT, Form, check_form
 from torchmbf.linalg import Entries
 from torchmbf.messages.draws import Draws
-from torchmbf.messages.gaussian import Evidence, Gaussian, Prediction, condition
+from torchmbf.messages.gaussian import Evidence, Gaussian, Prediction
 from torchmbf.messages.outliers import OutlierRule
 from torchmbf.models.function import NoisyFunction
 from torchmbf.models.model import Model
-from torchmbf.models.propagation import by_sigma_points, linearized, linearized_at
+from torchmbf.models.propagation import by_sigma_points, expansion_at, linearized
 from torchmbf.smoothers.base import Smoother
 from torchmbf.smoothers.kalman import KalmanSmoother
 from torchmbf.smoothers.moments import MomentSmoother
@@ -24,35 +27,57 @@ class _KalmanFilter(Filter):
 
     is_random = False
     packs_readings = True
+    form = "square_root"
 
-    def start(self, prior: Gaussian, draws: Draws) -> Gaussian:
-        return prior
+    def __init__(self, model: Model, outliers: OutlierRule | None, form: str) -> None:
+        super().__init__(model, outliers=outliers)
+        self.form = check_form(form)
 
-    def measure(self, predicted: Gaussian, context: Context) -> tuple[Gaussian, Report]:
+    def start(self, prior: Gaussian, draws: Draws) -> Any:
+        return self._rules.from_root(prior)
+
+    def measure(self, predicted: Any, context: Context) -> tuple[Any, Report]:
         filtered, evidence = self._update(predicted, context)
         return filtered, describe(filtered, context.keep) | describe_evidence(
             evidence, context.keep
         )
 
-    def advance(self, filtered: Gaussian, context: Context) -> Gaussian:
-        return self._compact(self._predict(context.transition, filtered))
+    def advance(self, filtered: Any, context: Context) -> Any:
+        return self._rules.marginal(self._join(context.transition, filtered), self._compact)
 
-    def measurement_moments(self, predicted: Gaussian, context: Context) -> Gaussian:
-        return self._predict(context.measurement, predicted).marginal()
+    def state_moments(self, predicted: Any, context: Context) -> Gaussian:
+        return super().state_moments(self._rules.to_root(predicted), context)
+
+    def measurement_moments(self, predicted: Any, context: Context) -> Gaussian:
+        return self._predict(context.measurement, self._rules.to_root(predicted)).marginal()
 
     def make_smoother(self) -> Smoother:
-        if self._steps_like(_KalmanFilter):
+        if self._rules is SQUARE_ROOT and self._steps_like(_KalmanFilter):
             return KalmanSmoother(self, self._expect, self._predict)
         return MomentSmoother(self, self._predict)
 
-    def _update(self, predicted: Gaussian, context: Context) -> tuple[Gaussian, Evidence]:
-        return condition(predicted, self._expect(predicted, context), context.observation)
+    @property
+    def _rules(self) -> Form:
+        return FORMS[self.form]
 
-    def _expect(self, predicted: Gaussian, context: Context) -> Prediction:
+    @property
+    def _failure(self) -> str | None:
+        return self._rules.failure
+
+    def _update(self, predicted: Any, context: Context) -> tuple[Any, Evidence]:
+        expected = self._expect(predicted, context)
+        return self._rules.condition(predicted, expected, context.observation)
+
+    def _expect(self, predicted: Any, context: Context) -> Any:
         """The measurement, as the update takes it to depend on the state."""
-        return self._predict(context.measurement, predicted)
+        return self._join(context.measurement, predicted)
+
+    def _join(self, function: NoisyFunction, belief: Any) -> Any:
+        """The joint law of a belief and the function's value, in the filter's form."""
+        return self._rules.through_root(partial(self._predict, function), belief)
 
     def _predict(self, function: NoisyFunction, belief: Gaussian) -> Prediction:
+        """The same in square-root form."""
         raise NotImplementedError
 
     def _compact(self, move: Prediction) -> Gaussian:
@@ -66,12 +91,19 @@ class EKF(_KalmanFilter):
         model: The state-space model.
         iterations: With more than one, the measurement is linearised again at each new estimate.
         outliers: A `Gate`, `Huber` or `StudentT`, to distrust readings far from their prediction.
+        form: `"square_root"`, or `"covariance"`, which takes fewer operations but keeps half as
+            many digits.
     """
 
     def __init__(
-        self, model: Model, iterations: int = 1, *, outliers: OutlierRule | None = None
+        self,
+        model: Model,
+        iterations: int = 1,
+        *,
+        outliers: OutlierRule | None = None,
+        form: str = "square_root",
     ) -> None:
-        super().__init__(model, outliers=outliers)
+        super().__init__(model, outliers, form)
         self.iterations = require_count("iterations", iterations)
 
     @property
@@ -84,11 +116,15 @@ class EKF(_KalmanFilter):
     def _compact(self, move: Prediction) -> Gaussian:
         return move.compress()
 
-    def _expect(self, predicted: Gaussian, context: Context) -> Prediction:
-        expected = super()._expect(predicted, context)
+    def _join(self, function: NoisyFunction, belief: Any) -> Any:
+        return self._rules.through(function.linearize(belief.mean), belief)
+
+    def _expect(self, predicted: Any, context: Context) -> Any:
+        expected, rules = super()._expect(predicted, context), self._rules
         for _ in range(self.iterations - 1):
-            point = condition(predicted, expected, context.observation)[0].mean
-            expected = linearized_at(point, context.measurement, predicted)
+            point = rules.condition(predicted, expected, context.observation)[0].mean
+            affine = expansion_at(point, context.measurement, predicted.mean)
+            expected = rules.through(affine, predicted)
         return expected
 
 
@@ -102,6 +138,8 @@ class UKF(_KalmanFilter):
         beta: The extra weight of the centre point in the covariance; at least `alpha²`.
         kappa: See `alpha`.
         outliers: A `Gate`, `Huber` or `StudentT`, to distrust readings far from their prediction.
+        form: `"square_root"`, or `"covariance"`, which takes fewer operations but keeps half as
+            many digits.
     """
 
     def __init__(
@@ -112,8 +150,9 @@ class UKF(_KalmanFilter):
         beta: float = 2.0,
         kappa: float = 0.0,
         outliers: OutlierRule | None = None,
+        form: str = "square_root",
     ) -> None:
-        super().__init__(model, outliers=outliers)
+        super().__init__(model, outliers, form)
         if not alpha > 0 or not model.state_size + kappa > 0:
             raise ValueError(f"alpha and D + kappa must be positive; got {alpha=} and {kappa=}")
         if not beta >= alpha**2:
@@ -137,6 +176,6 @@ class UKF(_KalmanFilter):
     def _predict(self, function: NoisyFunction, belief: Gaussian) -> Prediction:
         return by_sigma_points(function, belief, self._reach, self.beta - self.alpha**2)
 
-    def _update(self, predicted: Gaussian, context: Context) -> tuple[Gaussian, Evidence]:
+    def _update(self, predicted: Any, context: Context) -> tuple[Any, Evidence]:
         filtered, evidence = super()._update(predicted, context)
-        return filtered.compact(), evidence
+        return self._rules.compact(filtered), evidence

@@ -114,7 +114,7 @@ def _require_gaussian(index: int, each: Filter) -> None:
     if not isinstance(belief, Gaussian) or hasattr(each, "num_members"):
         raise TypeError(
             f"filters[{index}] ({type(each).__name__}) has a belief that is not one Gaussian; use "
-            "EKF or UKF"
+            'EKF or UKF, with form="square_root"'
         )
 
 

@@ -78,7 +78,9 @@ LOWERINGS: dict[str, Callable[..., Any]] = {
     "project": _project,
     "project_adjoint": _project_adjoint,
     "cholesky": _cholesky,
-    **dict.fromkeys(("checked_cholesky", "matmul", "matvec"), _as_defined),
+    **dict.fromkeys(
+        ("checked_cholesky", "is_definite", "symmetric", "matmul", "matvec"), _as_defined
+    ),
     "solve": _solve,
     "block": _block,
 }

@@ -6,7 +6,7 @@ Results are views of tensors stored entry by entry, `[D, B, N]`, which lets ever
 vectorise over runs and particles. Any layout is accepted; only the speed depends on it.
 """
 
-from torchmbf.linalg.covariances import cholesky
+from torchmbf.linalg.covariances import cholesky, is_definite
 from torchmbf.linalg.factorizations import (
     compress,
     eliminate,
@@ -34,6 +34,7 @@ from torchmbf.linalg.products import (
     root_times,
     solve_vector,
     squared_distances,
+    symmetric,
     transform,
 )
 from torchmbf.linalg.selecting import (
@@ -51,7 +52,7 @@ from torchmbf.linalg.selecting import (
     take_rows,
     zero_invalid,
 )
-from torchmbf.linalg.square_roots import solve_sqrt, symmetrize
+from torchmbf.linalg.square_roots import polar_turn, solve_sqrt
 from torchmbf.linalg.triangular import diagonal, inverse_pivots, solve
 
 __all__ = [
@@ -74,6 +75,7 @@ __all__ = [
     "gram_sum",
     "identity",
     "inverse_pivots",
+    "is_definite",
     "left_inverse",
     "matmul",
     "matvec",
@@ -83,6 +85,7 @@ __all__ = [
     "outer_sum",
     "pad_columns",
     "particle_sum",
+    "polar_turn",
     "root_std",
     "root_times",
     "solve",
@@ -91,7 +94,7 @@ __all__ = [
     "squared_distances",
     "stack_steps",
     "submatrix",
-    "symmetrize",
+    "symmetric",
     "take",
     "take_columns",
     "take_rows",

@@ -25,6 +25,11 @@ def cholesky(cov: Tensor, definite: bool = False) -> Tensor:
     return _differentiable(cov, definite)[0]
 
 
+def is_definite(cov: Tensor, slack: Tensor) -> Tensor:
+    """Which matrices `[B, N]` are positive definite once their variances gain `slack`."""
+    return _is_definite(torch.addcmul(cov, identity(cov.shape[-1], cov), slack[..., None, :]))
+
+
 def _factorise(cov: Tensor, definite: bool) -> tuple[Tensor]:
     # A pivot is null if its square is at most this many roundings of its variance.
     return (_checked(cov, 0 if definite else 2 * cov.shape[-1]),)
@@ -60,10 +65,15 @@ def _elementwise(cov: Tensor, roundings: int) -> Tensor:
 def _lapack(cov: Tensor, roundings: int) -> Tensor:
     variances = diagonal(cov)
     absent = variances == 0
-    upper, info = torch.linalg.cholesky_ex(cov + absent.diag_embed(), upper=True)
+    has_absent = bool(absent.any())
+    upper, info = torch.linalg.cholesky_ex(
+        cov + absent.diag_embed() if has_absent else cov, upper=True
+    )
     floors = variances * (roundings * torch.finfo(cov.dtype).eps)
     wrong = (info != 0) | ~(diagonal(upper).square() > floors).all(-1)
-    lower = upper.mT.masked_fill(absent[..., None, :], 0).contiguous()
+    lower = upper.mT.contiguous()
+    if has_absent:
+        lower.masked_fill_(absent[..., None, :], 0)
     if wrong.any():
         lower[wrong] = _repeat_if_wrong(cov[wrong][:, None], roundings)[:, 0]
     return lower
@@ -97,4 +107,10 @@ _SCHEMA = "cholesky(Tensor cov, int roundings) -> Tensor"
 _operator = lapack.operator(_SCHEMA, _lapack, lambda cov, _: cov.new_empty(cov.shape))
 _factor = kernels.Primitive("cholesky", _elementwise)
 _checked = kernels.Primitive("checked_cholesky", _repeat_if_wrong, _operator, _prefers_whole)
+_is_definite = kernels.Primitive(
+    "is_definite",
+    lambda cov: (diagonal(_factor(cov, 0)) > 0).all(-1),
+    lambda cov: torch.linalg.cholesky_ex(cov.mT).info == 0,
+    lambda is_eager, cov: lapack.is_faster(is_eager, cov, cov.shape[-1]),
+)
 _differentiable = kernels.with_derivative(_factorise, _vjp, _jvp)

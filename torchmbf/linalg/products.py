@@ -95,6 +95,11 @@ def gram(root: Tensor) -> Tensor:
     return matmul(root, root.mT)
 
 
+def symmetric(matrix: Tensor) -> Tensor:
+    """Exactly symmetric matrices, from those that are so up to rounding."""
+    return _symmetric(matrix)
+
+
 def particle_sum(vectors: Tensor, weights: Tensor) -> Tensor:
     """The weighted sum over particles: `[B, N, D]` to `[B, 1, D]`."""
     return (vectors * weights[..., None]).sum(1, keepdim=True)
@@ -143,7 +148,14 @@ def _sum_of_products(left: tuple[Tensor, ...], right: tuple[Tensor, ...]) -> Ten
 def _matmul_of_few(left: Tensor, right: Tensor) -> Tensor:
     if left.shape[-2] * left.shape[-1] * right.shape[-1] > _NAIVE_PRODUCT:
         left, right = _for_blas(left), _for_blas(right)
-    return left @ right
+    # One matrix on the right makes one large product of all the small ones.
+    return left @ (right[0, 0] if right.shape[0] == right.shape[1] == 1 else right)
+
+
+def _from_upper_half(matrix: Tensor) -> Tensor:
+    """A kernel then computes no more than that half."""
+    counts = torch.arange(matrix.shape[-1], device=matrix.device)
+    return torch.where(counts[:, None] <= counts, matrix, matrix.mT)
 
 
 def _are_few_and_small(is_eager: bool, matrix: Tensor, vector: Tensor) -> bool:
@@ -151,5 +163,8 @@ def _are_few_and_small(is_eager: bool, matrix: Tensor, vector: Tensor) -> bool:
     return is_small and lapack.are_few(is_eager, matrix, vector)
 
 
+_symmetric = kernels.Primitive(
+    "symmetric", _from_upper_half, lambda matrix: (matrix + matrix.mT) / 2, lambda *_: True
+)
 _matmul = kernels.Primitive("matmul", _matmul_of_many, _matmul_of_few, lapack.are_few)
 _matvec = kernels.Primitive("matvec", _matvec_of_many, _matvec_of_few, _are_few_and_small)

@@ -11,7 +11,7 @@ from torchmbf.linalg.triangular import diagonal, solve
 _ITERATIONS = 7
 
 
-def symmetrize(lower: Tensor, whitened: Tensor) -> Tensor:
+def polar_turn(lower: Tensor, whitened: Tensor) -> Tensor:
     """Turn `L⁻¹ x` into `(L Lᵀ)^(−1/2) x`, for an `L` with no singular value below 1.
 
     That rotation is the polar factor of `L`. One of Newton's steps towards it takes the condition

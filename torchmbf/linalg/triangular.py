@@ -62,10 +62,11 @@ def _substitute(lower: Tensor, matrix: Tensor, transposed: bool) -> Tensor:
 
 def _solve_whole(lower: Tensor, matrix: Tensor, transposed: bool) -> Tensor:
     counts = torch.arange(lower.shape[-1], device=lower.device)
-    null = (diagonal(lower) == 0)[..., None]
-    padded = torch.where(null | null.mT, counts[:, None] == counts, lower)
+    null = (diagonal(lower) == 0).to(lower.dtype)[..., None]
+    keep = 1 - null
+    padded = torch.addcmul((counts[:, None] == counts) * null, lower, keep * keep.mT)
     padded = padded.mT if transposed else padded
-    return torch.linalg.solve_triangular(padded, matrix * ~null, upper=transposed)
+    return torch.linalg.solve_triangular(padded, matrix * keep, upper=transposed)
 
 
 def _prefers_whole(is_eager: bool, lower: Tensor, matrix: Tensor, _: bool) -> bool:

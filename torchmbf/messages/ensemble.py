@@ -68,7 +68,7 @@ def transform_locally(
     lower, shift, _ = la.eliminate(information, local[..., rank:, :])
     whitened = la.solve(lower, prior.root.permute(0, 2, 3, 1))
     mean = prior.mean + (whitened * shift.mT).sum((-2, -1))[:, None]
-    posterior = Gaussian(mean, la.symmetrize(lower, whitened).permute(0, 3, 1, 2))
+    posterior = Gaussian(mean, la.polar_turn(lower, whitened).permute(0, 3, 1, 2))
 
     variance = 1 + response.square().sum(-1)
     distance = (innovation.square() / variance).sum(-1)

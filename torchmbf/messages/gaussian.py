@@ -124,9 +124,9 @@ def evidence(expected: Gaussian, observation: Observation, diagonal: bool = Fals
     innovation = observation.innovation(expected.mean)
     if diagonal:
         lower = observation.mask(expected.root.abs())
-        return _score(lower, innovation * la.inverse_pivots(lower), observation)
+        return score(lower, innovation * la.inverse_pivots(lower), observation)
     lower = la.triangularize(observation.mask(expected.root))
-    return _score(lower, la.solve_vector(lower, innovation), observation)
+    return score(lower, la.solve_vector(lower, innovation), observation)
 
 
 def condition(
@@ -142,7 +142,7 @@ def condition(
     lower, gain, root = la.eliminate(measured, prior.root)
     whitened = la.solve_vector(lower, observation.innovation(prediction.mean))
     posterior = Gaussian(la.affine(gain, whitened, prior.mean), root)
-    return posterior, _score(lower, whitened, observation)
+    return posterior, score(lower, whitened, observation)
 
 
 def multiply(
@@ -195,7 +195,8 @@ def independent(parts: Sequence[Gaussian]) -> Gaussian:
     return Gaussian(la.concat([part.mean for part in parts]), la.block(rows))
 
 
-def _score(lower: Tensor, whitened: Tensor, observation: Observation) -> Evidence:
+def score(lower: Tensor, whitened: Tensor, observation: Observation) -> Evidence:
+    """The evidence, from the innovation's triangular root and the whitened innovation."""
     pivots = la.diagonal(lower) * math.sqrt(math.tau)
     if observation.seen is not None:
         pivots = pivots + (1 - observation.seen)

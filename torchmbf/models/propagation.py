@@ -6,7 +6,7 @@ from collections.abc import Callable
 from torch import Tensor
 
 from torchmbf import linalg as la
-from torchmbf.messages.gaussian import Gaussian, Prediction
+from torchmbf.messages.gaussian import Affine, Gaussian, Prediction
 from torchmbf.messages.unscented import angular_spread, unscented
 from torchmbf.models.equations import state_space
 from torchmbf.models.function import NoisyFunction
@@ -22,9 +22,13 @@ def linearized(function: NoisyFunction, belief: Gaussian) -> Prediction:
 
 def linearized_at(point: Tensor, function: NoisyFunction, belief: Gaussian) -> Prediction:
     """By the first-order expansion at another point."""
+    return expansion_at(point, function, belief.mean).predict(belief.root)
+
+
+def expansion_at(point: Tensor, function: NoisyFunction, mean: Tensor) -> Affine:
+    """The first-order expansion at `point`, with the value that it gives at `mean`."""
     affine = function.linearize(point)
-    value = affine.value + la.matvec(affine.jacobian, belief.mean - point)
-    return affine._replace(value=value).predict(belief.root)
+    return affine._replace(value=affine.value + la.matvec(affine.jacobian, mean - point))
 
 
 def by_sigma_points(
