@@ -14,6 +14,8 @@
 #define SUMMING _Pragma("omp simd reduction(+ : sum)")
 #define ROOT(x) ((T)sqrt(x))
 #define UNLESS(condition, x) ((condition) ? 0 : (x))
+#define IN_FOURS(first, end, count) for (; W >= 4 && (count) >= W && first + 4 <= (end); first += 4)
+#include "four_rows.h"
 #else
 #define GAP gap
 #define ELEMENTWISE
@@ -52,7 +54,38 @@ INLINE void NAME(add)(T *to, T factor, const T *from, int count, i64 gap) {
 }
 
 INLINE void NAME(scale)(T *to, T factor, const T *from, int count, i64 gap) {
+#if SCALAR
+    if (count >= W) {
+        int last = count - W;
+        OF_W rest = factor * AT(from + last);
+        for (int i = 0; i < last; i += W) AT(to + i) = factor * AT(from + i);
+        AT(to + last) = rest;
+        return;
+    }
+#endif
     ELEMENTWISE for (int i = 0; i < count; i++) to[i * GAP] = factor * from[i * GAP];
+}
+
+/* Take the unit vector's part out of so many rows. The `coefficients`, if wanted, lie `apart`. */
+INLINE void NAME(deflate)(T *rows, int number, i64 next, const T *unit, int filled, i64 gap,
+                          T *coefficients, i64 apart) {
+    int done = 0;
+#if SCALAR
+    IN_FOURS(done, number, filled) {
+        T dots[4], factors[4];
+        NAME(four_dots)(dots, rows + done * next, next, unit, filled);
+        FOUR(factors[j] = -dots[j])
+        if (coefficients) FOUR(coefficients[(done + j) * apart] = dots[j])
+        NAME(four_adds)(rows + done * next, next, factors, unit, filled);
+    }
+#endif
+    for (int j = done; coefficients && j < number; j++)
+        coefficients[j * apart] = NAME(dot)(rows + j * next, unit, filled, gap);
+    for (int j = done; j < number; j++) {
+        T *row = rows + j * next;
+        T part = coefficients ? coefficients[j * apart] : NAME(dot)(row, unit, filled, gap);
+        NAME(add)(row, -part, unit, filled, gap);
+    }
 }
 
 /* `result` gets the coefficients [rows, count], and then [rows, width]: the unit vectors above the
@@ -68,6 +101,8 @@ CALLED void NAME(project)(int rows, int width, int count, const T *matrix, T *re
         int least = filled;
         filled = reach ? reach[k] : width;
         while (!reach && filled > least && matrix[k * next + filled - 1] == 0) filled--;
+        /* Zeros cost nothing within a vector. */
+        if (width >= W) filled = (filled + W - 1) / W * W < width ? (filled + W - 1) / W * W : width;
 #else
         filled = reach ? reach[k] : width;
 #endif
@@ -76,14 +111,9 @@ CALLED void NAME(project)(int rows, int width, int count, const T *matrix, T *re
         T inverse = UNLESS(square <= floor, (E)1 / ROOT(square));
         result[(k * count + k) * GAP] = square * inverse;
         NAME(scale)(unit, inverse, unit, filled, gap);
-        for (int j = k + 1; j < rows; j++)
-            result[(j * count + k) * GAP] = NAME(dot)(rest + j * next, unit, filled, gap);
-        for (int j = k + 1; j < rows; j++)
-            NAME(add)(rest + j * next, -result[(j * count + k) * GAP], unit, filled, gap);
-        for (int j = k + 1; passes > 1 && j < rows; j++) {
-            T *row = rest + j * next;
-            NAME(add)(row, -NAME(dot)(row, unit, filled, gap), unit, filled, gap);
-        }
+        T *below = result + ((k + 1) * count + k) * GAP;
+        NAME(deflate)(unit + next, rows - k - 1, next, unit, filled, gap, below, count * GAP);
+        if (passes > 1) NAME(deflate)(unit + next, rows - k - 1, next, unit, filled, gap, 0, 0);
     }
 }
 
@@ -94,13 +124,22 @@ CALLED void NAME(project_adjoint)(int rows, int width, int count, int turns, T *
                                   i64 gap) {
     i64 next = width * GAP;
     T *rest = given + rows * count * GAP, *pulls = rest + rows * next, zero = {0};
-    for (int i = 0; i < count * width; i++) result[i * GAP] = zero;
+    ELEMENTWISE for (int i = 0; i < count * width; i++) result[i * GAP] = zero;
     NAME(scale)(result + count * next, zero + (E)1, pulls + rows * count * GAP,
                 (rows - count) * width, gap);
     for (int k = count - 1; k >= 0; k--) {
         T *unit = rest + k * next, *own = result + k * next, norm = given[(k * count + k) * GAP];
+        int earlier = 0, later = k + 1;
+#if SCALAR
+        IN_FOURS(earlier, turns ? 0 : count, width) {
+            T pull[4], *gradients = result + earlier * next;
+            NAME(four_dots)(pull, gradients, next, unit, width);
+            FOUR(pull[j] = pulls[(earlier + j) * count + k] - pull[j])
+            NAME(four_adds)(gradients, next, pull, unit, width);
+        }
+#endif
         /* An earlier row with a null pivot is still there to be projected. */
-        for (int j = 0; j < (turns ? k : count); j++) {
+        for (int j = earlier; j < (turns ? k : count); j++) {
             T *gradient = result + j * next, pivot = turns ? given[(j * count + j) * GAP] : zero;
 #if SCALAR
             if (pivot != 0) continue;
@@ -110,7 +149,20 @@ CALLED void NAME(project_adjoint)(int rows, int width, int count, int turns, T *
         }
         if (!turns) continue;
         T inverse = UNLESS(norm == zero, (E)1 / norm);
-        for (int j = k + 1; j < rows; j++) {
+#if SCALAR
+        IN_FOURS(later, rows, width) {
+            T pull[4], coefficient[4], of_rows[4], of_gradients[4];
+            T *four = rest + later * next, *gradients = result + later * next;
+            NAME(four_dots)(pull, gradients, next, unit, width);
+            FOUR(coefficient[j] = given[(later + j) * count + k])
+            FOUR(pull[j] = pulls[(later + j) * count + k] - pull[j])
+            FOUR((of_rows[j] = pull[j] * inverse, of_gradients[j] = -coefficient[j] * inverse))
+            NAME(four_adds)(four, next, coefficient, unit, width);
+            NAME(four_sums)(own, of_rows, four, of_gradients, gradients, next, width);
+            NAME(four_adds)(gradients, next, pull, unit, width);
+        }
+#endif
+        for (int j = later; j < rows; j++) {
             T *row = rest + j * next, *gradient = result + j * next;
             T coefficient = given[(j * count + k) * GAP];
             T pull = pulls[(j * count + k) * GAP] - NAME(dot)(gradient, unit, width, gap);
@@ -158,6 +210,7 @@ CALLED void NAME(cholesky)(int size, int roundings, const T *matrix, T *result, 
     }
 }
 
+#undef IN_FOURS
 #undef GAP
 #undef OF_W
 #undef AT

@@ -2,6 +2,7 @@
 #ifndef TORCHMBF_PROJECTIONS_H
 #define TORCHMBF_PROJECTIONS_H
 
+#include "transpose.h"
 #include "vectors.h"
 
 #define SCALAR 1
