@@ -5,7 +5,9 @@ import platform
 import pytest
 import torch
 
+import torchmbf as mbf
 from tests.support.checks import randn
+from tests.support.filters import some
 from tests.support.fused import fused_scan, gradients, plain_scan
 from torchmbf.kernels.emit.tiling import TiledDialect
 from torchmbf.kernels.native import kernel, source
@@ -41,9 +43,7 @@ def tiled(monkeypatch, tmp_path):
     return nodes
 
 
-@pytest.mark.parametrize(
-    "sizes", [SIZES[0], *(pytest.param(x, marks=pytest.mark.exhaustive) for x in SIZES[1:])]
-)
+@pytest.mark.parametrize("sizes", some(SIZES, SIZES[1:]))
 @pytest.mark.usefixtures("quick_builds")
 def test_both_variants_agree_with_torch(sizes, tiled, monkeypatch):
     monkeypatch.setattr(source, "_cost", lambda *_: 1)
@@ -64,3 +64,33 @@ def test_every_width_of_vector_agrees_with_torch(flags, dtype, tiled, monkeypatc
     monkeypatch.setenv("TORCHMBF_CFLAGS", flags)
     assert_layers_agree(SIZES[0], dtype)
     assert tiled
+
+
+class Neural(mbf.Model):
+    def __init__(self, states):
+        ones = torch.ones(states)
+        super().__init__(0 * ones, ones, 0.1 * ones, torch.ones(5))
+        self.first = torch.nn.Parameter(randn(states, 23) / 4)
+        self.second = torch.nn.Parameter(randn(23, states, seed=1) / 4)
+
+    def transition(self, x, step):
+        return (x @ self.first).tanh() @ self.second
+
+    def observe(self, x, step):
+        return (x @ self.first)[..., :5].sin()
+
+
+def assert_a_neural_ekf_agrees(states):
+    model, results = Neural(states).double(), []
+    for chosen in (mbf.EKF(model).compile(), mbf.EKF(model)):
+        out = chosen(randn(2, 4, 5))
+        report = {"mean": out.mean, "cov": out.cov, "log_likelihood": out.log_likelihood}
+        results.append((report, gradients(report, [model.first, model.second])))
+    torch.testing.assert_close(*results)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.usefixtures("quick_builds")
+@pytest.mark.parametrize("states", some([12, 13, 19], [12, 19]))
+def test_an_ekf_of_dense_layers_agrees_unrolled_and_in_loops(states):
+    assert_a_neural_ekf_agrees(states)

@@ -6,6 +6,7 @@ import warnings
 import torch
 
 import torchmbf as mbf
+from tests.kernels.test_products import assert_a_neural_ekf_agrees
 from tests.support.checks import randn, seeded
 from tests.support.models import as_model, custom, random_system
 
@@ -35,6 +36,7 @@ def main():
                 out.log_likelihood[~out.failed].sum().backward()
     out = mbf.EKF(as_model(random_system(9, 7))).compile()(randn(5, 3, 7))
     assert not out.failed.any()
+    assert_a_neural_ekf_agrees(19)
 
 
 if __name__ == "__main__":

@@ -54,7 +54,7 @@ class Program(NamedTuple):
 
 def unroll(routine: Routine) -> Program:
     """Unroll a routine."""
-    graph = Graph(any(operation.name == "relay" for operation in routine.tape.operations))
+    graph = Graph(_suits_loops(routine))
     for _ in range(4):
         graph.dropped, graph.checks = set(), {}
         program = _Unrolling(graph, routine).program()
@@ -66,6 +66,22 @@ def unroll(routine: Routine) -> Program:
         graph.kept |= risky
         graph.memo = {key: value for key, value in graph.memo.items() if key[0] == "table"}
     return program
+
+
+def _suits_loops(routine: Routine) -> bool:
+    """Whether the step gives that hint, or takes a large covariance through a dense layer.
+
+    Unrolling would find no zeros in what comes of those.
+    """
+    tape, states = routine.tape, [*(given for given, _ in routine.carried), *routine.restored]
+    if any(operation.name == "relay" for operation in tape.operations):
+        return True
+    factors = [
+        ref for operation in tape.operations if operation.name == "mm" for ref in operation.args
+    ]
+    weights = [tape.externs[ref.storage] for ref in factors if ref.storage in tape.externs]
+    is_dense = any(size > _MOST_UNROLLED_PARAMETERS and not known for size, known in weights)
+    return is_dense and any(len(ref.shape) > 3 and min(ref.shape[-2:]) > SHORT for ref in states)
 
 
 def reachable(roots: Iterable[Node], known: Any = ()) -> dict[Node, None]:
