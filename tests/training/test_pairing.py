@@ -8,24 +8,10 @@ import torch
 from torch.utils.data import DataLoader
 
 import torchmbf as mbf
+from tests.training.two_devices import Decays
 from torchmbf.training import Batch, FilterData, FilterModule, fit, validate
 
 STEPS = 8
-
-
-class Decays(mbf.Model):
-    """AR(1) runs with a coefficient each, read almost without noise."""
-
-    def __init__(self, decay):
-        super().__init__([0.0], [[1.0]], [[1.0]], [[1e-8]])
-        self.decay = torch.nn.Parameter(decay.view(-1, 1, 1))
-        self.double()
-
-    def transition(self, x, step):
-        return self.decay * x
-
-    def observe(self, x, step):
-        return x
 
 
 def series(count):

@@ -19,10 +19,10 @@ class NotesEstimates(FilterModule):
 
 
 class Decays(mbf.Model):
-    """It has a parameter for each run."""
+    """AR(1) runs with a coefficient each, read almost without noise."""
 
     def __init__(self, decay):
-        super().__init__([0.0], [[1.0]], [[1.0]], [[0.01]])
+        super().__init__([0.0], [[1.0]], [[1.0]], [[1e-8]])
         self.decay = torch.nn.Parameter(decay.view(-1, 1, 1))
         self.double()
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
+from torchmbf.app import marks
 from torchmbf.app.cli.arguments import abridged, as_number
 from torchmbf.app.plots.canvas import FONT, HEIGHT, Charts, chart, legend
 from torchmbf.app.plots.scales import (
@@ -16,7 +17,6 @@ from torchmbf.app.plots.scales import (
     scale_magnitudes,
     short,
 )
-from torchmbf.app.reports import marks
 
 Row = Mapping[str, Any]
 # For each series, its jobs by their value of the key on the axis.

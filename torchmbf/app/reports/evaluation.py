@@ -9,13 +9,14 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 from torch import Tensor
 
+from torchmbf.app import marks
 from torchmbf.app.cli import arguments, terminal
 from torchmbf.app.config.inputs import input_files
 from torchmbf.app.evaluation.outliers import describe_counts
 from torchmbf.app.graph import draw_network, has_graph
 from torchmbf.app.plots import canvas, curves, estimates
 from torchmbf.app.plots.units import rmse_units, with_unit
-from torchmbf.app.reports import board, marks, metrics_file
+from torchmbf.app.reports import board, metrics_file
 from torchmbf.data import DataError
 from torchmbf.data.errors import counted
 from torchmbf.filters.base import Filter

@@ -8,9 +8,10 @@ from typing import Any, ClassVar
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 
+from torchmbf.app import marks
 from torchmbf.app.cli import terminal
 from torchmbf.app.cli.arguments import pastable
-from torchmbf.app.reports import marks, metrics_file
+from torchmbf.app.reports import metrics_file
 from torchmbf.app.sweep.records import Record, find_jobs
 
 _SHOWN = (

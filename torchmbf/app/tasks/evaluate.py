@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchmbf import linalg as la
 from torchmbf import metrics
+from torchmbf.app import marks
 from torchmbf.app.cli import terminal
 from torchmbf.app.config import build, variants
 from torchmbf.app.evaluation import simulation, sizing
@@ -18,7 +19,6 @@ from torchmbf.app.evaluation.runner import Runner
 from torchmbf.app.evaluation.scores import Scores, rmse_entries
 from torchmbf.app.plots.estimates import Example
 from torchmbf.app.reports import evaluation as report
-from torchmbf.app.reports import marks
 from torchmbf.data.batch import Batch, fields_of
 from torchmbf.data.memory import require_memory
 from torchmbf.execution.inputs import require_count

@@ -13,10 +13,11 @@ from lightning.pytorch import Callback, Trainer
 from omegaconf import DictConfig, OmegaConf
 
 from torchmbf import training
+from torchmbf.app import marks
 from torchmbf.app.cli import arguments, terminal
 from torchmbf.app.config import build, variants
 from torchmbf.app.evaluation import outliers, simulation, sizing
-from torchmbf.app.reports import board, marks, metrics_file
+from torchmbf.app.reports import board, metrics_file
 from torchmbf.data import Recordings
 from torchmbf.data.batch import Batch, fields_of, join_runs
 from torchmbf.data.errors import counted, listed
