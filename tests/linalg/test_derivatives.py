@@ -81,3 +81,9 @@ def test_a_singular_covariance_is_reproduced_whatever_its_leading_minors(size, r
     root = root / root.norm(dim=-1, keepdim=True)
     found = la.gram(la.cholesky(la.gram(root).to(dtype)).double())
     assert_equal(found, la.gram(root), (300 + 4 * size) * torch.finfo(dtype).eps)
+
+
+def test_an_entry_that_is_read_exactly_keeps_no_rounding_to_pass_for_a_direction():
+    roots = randn(50, 1, 4).diag_embed()
+    rest = la.eliminate(roots[..., :3, :], roots)[2]
+    assert not rest[..., :3, :].any()

@@ -60,7 +60,11 @@ def _householder(matrix: Tensor, count: int, resolution: float) -> Factors:
         # A second pass over all units at once errs by the square of their overlaps.
         overlaps = (units @ units.mT).tril(-1).square().sum((-2, -1))
         oblique = overlaps > torch.finfo(matrix.dtype).eps
-        wrong = oblique if wrong is None else wrong | oblique
+        # Where a row cancels wholly, the elementwise form leaves less rounding, and often none. A
+        # later factorisation would take that rounding for a direction, and divide gradients by it.
+        left, given = ((x * x).sum(-1) for x in (factors[2], matrix[..., count:, :]))
+        delicate = oblique | (left < given * torch.finfo(matrix.dtype).eps).any(-1)
+        wrong = delicate if wrong is None else wrong | delicate
     if wrong is not None and wrong.any():
         again = _elementwise(matrix[wrong][:, None], count, resolution)
         for factor, right in zip(factors, again, strict=True):

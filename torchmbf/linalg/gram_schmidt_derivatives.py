@@ -65,9 +65,11 @@ def vjp(factors: Factors, gradients: Sequence[Any], settings: Settings) -> Tenso
     (columns, _, rest), (d_columns, d_units, d_rest) = factors, gradients
     d_columns = torch.zeros_like(columns) if d_columns is None else d_columns
     d_rest = torch.zeros_like(rest) if d_rest is None else d_rest
-    given = (*factors, d_columns, d_rest, settings.stays_triangular)
-    # Only a second derivative gives `Q` a gradient.
-    return _adjoint(*given) if d_units is None else _by_products(*given, d_units)
+    given: tuple[Any, ...] = (*factors, d_columns, d_rest, settings.stays_triangular)
+    if d_units is None:  # Only a second derivative gives `Q` a gradient.
+        return _adjoint(*given)
+    given += (d_units,)
+    return _by_products(*given)
 
 
 def _by_sweeping(

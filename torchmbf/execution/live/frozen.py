@@ -190,6 +190,8 @@ class FrozenFilter:
             else "this measurement: the model returned NaN or overflowed, no particle explains the "
             "readings, or the innovation covariance is singular"
         )
+        if row[1] != self.nothing and self.algorithm._failure:
+            cause += f", or {self.algorithm._failure}"
         run = f" in run {int(failed.nonzero()[0])}" if self.leading else ""
         return (
             f"{type(self.algorithm).__name__} breaks down{run} at time {row[4]:.15g}, on {cause}. "
