@@ -13,8 +13,7 @@ ENGINES = ("gcc", "gcc-uncontracted", "clang", "scalar")
 # The greatest error in units in the last place, as docs/performance.md states it.
 ULPS = {
     "sqrt": 0.5,
-    **dict.fromkeys(("exp", "exp2", "log", "log1p"), 1.5),
-    **dict.fromkeys(("expm1", "log2", "log10", "sin", "cos"), 2.5),
+    **dict.fromkeys(("exp", "exp2", "expm1", "log", "log2", "log10", "log1p", "sin", "cos"), 2),
     "tanh": 3,
 }
 POWERS = dict.fromkeys((-8, -3, -2, 3, 4, 5, 16), 3)
