@@ -26,11 +26,23 @@ _OWN = ("transition", "observe", "likelihood", "transition_jacobian", "observati
 
 
 class _Probed(NamedTuple):
-    """What a model's methods did at a step, and the values that they read."""
+    """What the methods that decide the structure did at a step, and the values that they read.
+
+    Attributes:
+        slots: If they are all our own, the watch covers them, and they read these of its tensors.
+    """
 
     evaluate: Function
     listing: Listing
+    slots: list[int] | None
     values: list[Tensor]
+
+    def reached(self, watched: list[Tensor]) -> list[Tensor] | None:
+        """The tensors that they read now, unless they have changed."""
+        if self.slots is not None:
+            return [watched[slot] for slot in self.slots]
+        with torch.no_grad():
+            return repeats(self.evaluate, [], self.listing)
 
 
 class _Tried(NamedTuple):
@@ -61,7 +73,7 @@ def unless_known(owner: object, model: Model, inputs: Inputs) -> Iterator[tuple[
     timeline = [field.detach() for field in inputs.timeline if field is not None]
     shapes = [len(inputs.observations), *(field.shape[2:] for field in timeline)]
     last = _tried.get(owner)
-    if last is None or last.shapes != shapes or not last.outline.fits(last.watch.read()):
+    if last is None or last.shapes != shapes or not last.outline.fits(now := last.watch.read()):
         with tracing() as ran:
             yield True, True
         # A watch that led to the filter would keep it alive.
@@ -69,22 +81,32 @@ def unless_known(owner: object, model: Model, inputs: Inputs) -> Iterator[tuple[
         watch = Watch(model, ran._replace(frames=frames))
         _tried[owner] = _Tried(watch, Outline(watch.read()), shapes, None)
         return
-    with torch.no_grad():
-        probed = last.probed
-        reached = probed and repeats(probed.evaluate, [], probed.listing)
+    probed, watched = last.probed, last.outline.tensors(now)
+    reached = probed and probed.reached(watched)
     if probed and reached and all(map(torch.equal, reached + timeline, probed.values)):
         yield False, False
         return
     yield False, True
     if not (probed and reached):
-        step, linear = inputs.step_at(0), getattr(owner, "uses_linear_entries", True)
-        step = with_covariates(Step(*map(_copy, step)), _copy(step.covariates))
-        evaluate = partial(_evaluate, model, step, linear)
-        with torch.no_grad():
-            listing, reached, *_ = list_calls(evaluate, [])
-        probed = _Probed(evaluate, listing, []) if listing.is_whole else None
-    values = list(map(_copy, reached + timeline)) if probed else []
-    _tried[owner] = last._replace(probed=probed and probed._replace(values=values))
+        linear = getattr(owner, "uses_linear_entries", True)
+        probed, reached = _list_methods(model, inputs.step_at(0), linear, watched)
+    if probed:
+        probed = probed._replace(values=list(map(_copy, reached + timeline)))
+    _tried[owner] = last._replace(probed=probed)
+
+
+@torch.no_grad()
+def _list_methods(
+    model: Model, step: Step, linear: bool, watched: list[Tensor]
+) -> tuple[_Probed | None, list[Tensor]]:
+    step = with_covariates(Step(*map(_copy, step)), _copy(step.covariates))
+    evaluate = partial(_evaluate, model, step, linear)
+    with tracing() as ran:
+        listing, reached, *_ = list_calls(evaluate, [])
+    if ran.frames or not listing.is_whole:
+        return _Probed(evaluate, listing, None, []) if listing.is_whole else None, reached
+    slots = [slot for slot, tensor in enumerate(watched) if id(tensor) in map(id, reached)]
+    return _Probed(evaluate, listing, slots, []), [watched[slot] for slot in slots]
 
 
 def _evaluate(model: Model, step: Step, linear: bool, _: Sequence[Tensor]) -> list[Any]:
