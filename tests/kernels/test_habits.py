@@ -100,7 +100,11 @@ def test_the_last_engine_is_that_of_this_threads_last_call():
     assert chosen.last_engine == "torch"
     chosen(Y)
     assert chosen.last_engine == "fused"
-    chosen.compile(backend="eager")(Y[:, :1])
+
+
+@pytest.mark.exhaustive
+def test_torch_compile_is_named_too():
+    (chosen := mbf.EKF(Walk()).compile(backend="eager"))(Y[:, :1])
     assert chosen.last_engine == "torch.compile"
 
 
@@ -127,6 +131,7 @@ def test_a_build_that_turns_out_long_is_announced_meanwhile(monkeypatch, caplog)
     assert "takes over" in record.getMessage()
 
 
+@pytest.mark.exhaustive
 def test_torch_compile_around_a_filter_leaves_the_call_to_its_kernel():
     chosen, layer, graphs = mbf.EKF(Walk()).compile(), nn.Linear(1, 1).double(), []
 

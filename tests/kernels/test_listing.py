@@ -124,13 +124,13 @@ def change_gain(monkeypatch):
     return change
 
 
-@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize("route", some(ROUTES, list(ROUTES)[1:5]))
 @torch.no_grad()
 def test_a_number_is_followed_by_any_route(route, change_gain):
     assert_follows(mbf.EKF(Walk(ROUTES[route])), change_gain)
 
 
-@pytest.mark.parametrize("route", list(ROUTES)[:3])
+@pytest.mark.parametrize("route", some(list(ROUTES)[:3], list(ROUTES)[1:]))
 @torch.no_grad()
 def test_a_stream_follows_it_at_once(route, change_gain):
     chosen = mbf.EKF(Walk(ROUTES[route])).compile()
@@ -139,6 +139,7 @@ def test_a_stream_follows_it_at_once(route, change_gain):
     torch.testing.assert_close(found, in_torch(chosen, lambda f: streamed(f, change_gain)))
 
 
+@pytest.mark.exhaustive
 @torch.no_grad()
 def test_a_stream_follows_a_file_when_its_lease_ends_and_after_init(tmp_path, monkeypatch):
     (path := tmp_path / "gain").write_text("0.5")
@@ -182,6 +183,7 @@ def test_a_global_hook_is_followed():
         hooks[0].remove()
 
 
+@pytest.mark.exhaustive
 @torch.no_grad()
 def test_code_that_bypasses_python_is_recorded_at_every_call():
     def script(gain):
@@ -199,6 +201,7 @@ def test_the_end_of_a_linspace_is_no_constant():
     assert_follows(chosen, lambda: model.weight.mul_(0.5))
 
 
+@pytest.mark.exhaustive
 @torch.no_grad()
 def test_an_operation_with_an_empty_tensor_is_no_constant():
     def move(model, x):
@@ -218,7 +221,7 @@ SETTINGS = {
 }
 
 
-@pytest.mark.parametrize("name", some(SETTINGS, ["num_particles", "model"]))
+@pytest.mark.parametrize("name", some(SETTINGS, ["num_particles", "model", "outliers"]))
 @torch.no_grad()
 def test_an_attribute_of_a_filter_is_followed(name):
     chosen = mbf.BootstrapPF(Walk(), 8)
@@ -269,7 +272,10 @@ def slope(chosen):
 
 
 @pytest.mark.filterwarnings("ignore:.*finite differences")
-@pytest.mark.parametrize(("name", "call"), [("UKF", slope), ("EKF", torch.no_grad(likelihood))])
+@pytest.mark.parametrize(
+    ("name", "call"),
+    [pytest.param("UKF", slope, marks=pytest.mark.exhaustive), ("EKF", torch.no_grad(likelihood))],
+)
 def test_the_backward_of_a_function_is_followed(name, call, change_gain, monkeypatch):
     chosen = getattr(mbf, name)(Walk(lambda model, x: Damped.apply(model.weight * x)))
     assert_follows(chosen, change_gain, call)
@@ -385,3 +391,12 @@ def test_our_own_filters_are_recorded_once_and_then_need_no_whole_listing(name, 
     monkeypatch.setattr(capture, "repeats", never)
     chosen(y)
     assert found[-1].refusal is None
+
+
+@torch.no_grad()
+def test_a_special_method_that_is_replaced_is_followed():
+    class Move:
+        __call__ = lambda self, x, step: 0.5 * x  # noqa: E731
+
+    (model := Walk()).transition = Move()
+    assert_follows(mbf.EKF(model), lambda: setattr(Move, "__call__", lambda _, x, step: 0.25 * x))

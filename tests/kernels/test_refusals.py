@@ -10,6 +10,7 @@ from torch.distributions import MultivariateNormal
 
 import torchmbf as mbf
 from tests.support.checks import randn
+from tests.support.filters import some
 from tests.support.fused import fused_scan, never, plain_scan
 from tests.support.pendulum import Pendulum
 from torchmbf import kernels
@@ -63,7 +64,7 @@ APART = {
 }
 
 
-@pytest.mark.parametrize("reason", ACROSS)
+@pytest.mark.parametrize("reason", some(ACROSS, list(ACROSS)[1::2]))
 @torch.no_grad()
 def test_a_step_that_looks_across_the_runs_is_refused_for_several(reason):
     step, inputs = as_step(ACROSS[reason]), randn(5, 2, 2)

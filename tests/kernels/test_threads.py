@@ -30,7 +30,7 @@ def quick_switches():
     sys.setswitchinterval(before)
 
 
-@pytest.mark.parametrize("shared", [False, True])
+@pytest.mark.parametrize("shared", [pytest.param(False, marks=pytest.mark.exhaustive), True])
 def test_a_pool_gives_each_call_its_own_results_and_leaves_torch_as_it_was(shared):
     model = Pendulum().double()
     common = mbf.EKF(model).compile()

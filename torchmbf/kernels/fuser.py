@@ -1,7 +1,7 @@
 """Running any step over time in native code, or saying why that cannot be done."""
 
 import threading
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
@@ -127,10 +127,8 @@ class Fuser:
         forms = [(x.shape[1:], x.dtype, x.requires_grad) for x in flat + first]
         modes = (torch.is_grad_enabled(), torch.get_default_dtype(), target)
         owners = (advance.func, *map(id, advance.args), advance.keywords)
-        key, step = (
-            (*owners, structure, present, forms, modes),
-            _FlatStep(advance, structure, present),
-        )
+        key = (*owners, structure, present, forms, modes)
+        step = _FlatStep(advance, structure, present)
         entries = [
             entry
             for entry in self._entries
@@ -138,7 +136,7 @@ class Fuser:
         ]
         choose = partial(self._choose, key, step, entries, (flat, first), target)
         if streamed:
-            chosen = self._thread.chosen = _leased(entries) or self._lease(step, choose)
+            chosen = self._thread.chosen = _leased(entries) or self._lease(step, choose())
         elif entries and not span.first and isinstance(entries[0].outcome, UnsettledError):
             raise UnsettledError(*entries[0].outcome.args)  # A first step in torch is never wrong.
         else:
@@ -163,10 +161,9 @@ class Fuser:
     ) -> Chosen:
         with self._owner.settings():
             for entry in entries:
-                step.names = entry.names
-                if (
-                    reached := entry.capture.reached(step)
-                ) is not None and step.names == entry.names:
+                step.names = entry.names  # A shortcut does not run the step.
+                reached = entry.capture.reached(step)
+                if reached is not None and step.names == entry.names:
                     break
             else:
                 captured, reached = capture(step, step.advance, *given)
@@ -181,14 +178,15 @@ class Fuser:
         plan = Plan(entry.outcome, entry.capture, step, reached, self._owner)
         return Chosen(entry, plan, reached)
 
-    def _lease(self, step: _FlatStep, choose: Callable[[], Chosen]) -> Chosen:
-        chosen = choose()
-        captured = chosen.entry.capture
+    def _lease(self, step: _FlatStep, chosen: Chosen) -> Chosen:
+        captured, old = chosen.entry.capture, chosen.entry.leased
         if isinstance(chosen.plan, NotFusableError):
             lease = Lease.of_refusal()
+        elif old and old.lease and old.lease.renew(chosen.reached):
+            return old
         else:
             with self._owner.settings(), tracing() as ran:
-                captured.listed_again(step)
+                captured.run(step)
             baked = [whole(tensor) for tensor, _ in captured.baked(chosen.reached)]
             lease = Lease(Watch(step.advance, ran), chosen.reached, baked)
         chosen.entry.leased = leased = chosen._replace(lease=lease)
@@ -231,7 +229,6 @@ def _leased(entries: list[_Entry]) -> Chosen | None:
     for entry in entries:
         if (leased := entry.leased) is not None and leased.lease and leased.lease.holds():
             return leased
-        entry.leased = None
     return None
 
 

@@ -1,7 +1,7 @@
 """For how long a streamed step may be repeated without being listed again."""
 
 from collections.abc import Sequence
-from operator import attrgetter
+from operator import attrgetter, is_
 from typing import Any
 
 import torch
@@ -24,6 +24,7 @@ class Lease:
 
     def __init__(self, watch: Watch, tensors: Sequence[Tensor], baked: Sequence[Tensor]) -> None:
         self._watch, self._reading, self._left = watch, watch.read(), STEPS * watch.is_whole
+        self._reached = tensors
         self._tensors = [
             x for x in tensors if x.layout == torch.strided and torch._C._has_storage(x)
         ]
@@ -49,6 +50,13 @@ class Lease:
             and self._read_forms() == self._forms
             and [x.tobytes() for x in self._baked] == self._values
         )
+
+    def renew(self, reached: Sequence[Tensor]) -> bool:
+        """Begin again after a listing that agrees with the first, if nothing else has changed."""
+        self._left = STEPS * self._watch.is_whole
+        if not (all(map(is_, reached, self._reached)) and self.holds()):
+            self.end()
+        return self._left > 0
 
     def end(self) -> None:
         """Let no more steps be taken."""

@@ -23,6 +23,7 @@ from torchmbf.kernels.recording.modes import package
 _LIBRARIES = {"torch", "torchmbf", "numpy", *sys.stdlib_module_names}
 _HOOKS = ("_global_forward_hooks", "_global_forward_pre_hooks")
 _MOST_OBJECTS, _MOST_BYTES = 20_000, 2**22
+_SMALL_NUMBERS = 256  # Larger ones have no fixed address.
 _MISSING = object()
 _FORM = attrgetter("shape", "dtype", "device", "requires_grad")
 
@@ -146,9 +147,9 @@ class Watch:
         if isinstance(found, type):
             if not self._is_open(found.__module__):
                 return found.__bases__
-            self._views.append(vars(found).values())
-            named = [value for name, value in vars(found).items() if name in self._names]
-            return [*found.__bases__, *named]
+            # Python calls special methods without naming them.
+            self._views += [vars(found).values()] * _is_users(found.__module__)
+            return [*found.__bases__, *self._named(vars(found), self._names, may_grow=True)]
         return [type(found), *self._items(found), *self._attributes(found)]
 
     def _variables(self, function: FunctionType) -> list[Any]:
@@ -193,11 +194,12 @@ class Watch:
         if isinstance(found, nn.Module):
             self._views.append(own.values())
             return parts + [own[name] for name in self._names.intersection(own)]
-        # An attribute may yet be set that hides one of the class.
-        self._getters += [own.__len__] * (len(own) < 256)  # Larger numbers have no fixed address.
-        return parts + self._named(own, self._names)
+        return parts + self._named(own, self._names, may_grow=True)
 
-    def _named(self, namespace: dict[str, Any], names: Iterable[str]) -> list[Any]:
+    def _named(self, namespace: Any, names: Iterable[str], may_grow: bool = False) -> list[Any]:
+        if may_grow and len(namespace) < _SMALL_NUMBERS:
+            # An attribute may yet be set that hides an inherited one.
+            self._getters.append(namespace.__len__)
         found = namespace.keys() & names
         self._spaces.setdefault(id(namespace), (namespace, set()))[1].update(found)
         return list(map(namespace.get, found))
@@ -232,7 +234,11 @@ class Outline:
 
 @lru_cache(4096)
 def _names(code: CodeType) -> list[str]:
-    return [*code.co_names, *(value for value in code.co_consts if isinstance(value, str))]
+    return [
+        code.co_name,
+        *code.co_names,
+        *(value for value in code.co_consts if isinstance(value, str)),
+    ]
 
 
 @cache

@@ -1,13 +1,14 @@
 """A step's recordings, with the means to tell whether they still hold and for which tensors."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchmbf.kernels import hints
 from torchmbf.kernels.errors import NotFusableError
 from torchmbf.kernels.recording import steps
 from torchmbf.kernels.recording.listing import Listed, list_calls, repeats, storage_of
@@ -130,6 +131,14 @@ class Capture:
         with self._as_listed():
             return repeats(partial(self._flat, step), self._example, self._listing, self.per_run)
 
+    def run(self, step: Step) -> None:
+        """Run a step that has just been found unchanged, with all the user's code that it needs."""
+        if self._listing.has_backward:
+            self.listed_again(step)
+        else:
+            with self._as_listed(), hints.listing():
+                self._flat(step, self._example)
+
     def recorded(self, reached: list[Tensor]) -> Recorded:
         """The recordings, on these tensors."""
         assert self._recorded is not None
@@ -152,7 +161,12 @@ class Capture:
 
     @contextmanager
     def _as_listed(self) -> Iterator[None]:
-        full = torch.autocast(self._example[0].device.type, enabled=False)
+        device = self._example[0].device.type
+        full = (
+            torch.autocast(device, enabled=False)
+            if torch.is_autocast_enabled(device)
+            else nullcontext()
+        )
         with torch.inference_mode(False), torch.set_grad_enabled(self._gradients), full:
             yield
 

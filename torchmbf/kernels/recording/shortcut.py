@@ -6,7 +6,7 @@ of what the user's functions return. Only those functions need to run again.
 
 import gc
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import nullcontext
 from functools import partial
 from types import FrameType, FunctionType
@@ -51,7 +51,9 @@ class Shortcut:
         self._watch = Watch(owner, ran, ours=True)
         reading = self._watch.read()
         self._outline, self._layouts = Outline(reading), layouts(reached)
-        self._calls = [(_function(frame), *rest) for frame, *rest in entries]
+        # Given tensors of the same forms again, a function would list the same again.
+        calls = [(_function(frame), *rest) for frame, *rest in entries]
+        self._calls = list({_form(call): call for call in calls}.values())
         for copies in (False, True):  # A function may write into its arguments.
             self._copies = copies
             if not (listed := list_calls(self._call_again, self._given)).listing.is_cut:
@@ -118,6 +120,17 @@ def _function(frame: FrameType) -> Any:
     """A frame that has returned still holds its function."""
     found = (x for x in gc.get_referents(frame) if isinstance(x, FunctionType))
     return next((function for function in found if function.__code__ is frame.f_code), None)
+
+
+def _form(value: Any) -> Hashable:
+    if isinstance(value, Tensor):
+        return value.shape, value.dtype, value.requires_grad
+    if isinstance(value, dict):
+        return _form(tuple(value.items()))
+    if isinstance(value, tuple):
+        parts = (*tuple.__iter__(value), *getattr(value, "__dict__", {}).items())
+        return type(value), *map(_form, parts)
+    return type(value), value if isinstance(value, int | float | str) else id(value)
 
 
 def _mapped(function: Callable[[Tensor], Tensor], value: Any) -> Any:
