@@ -49,7 +49,8 @@ def tracing(entered: Callable[[FrameType], None] | None = None) -> Iterator[Ran]
                     entered(frame)
 
     # A profiler could not be put back afterwards, as a debugger or a coverage tool can.
-    put, before = (sys.settrace, sys.gettrace()) if sys.getprofile() else (sys.setprofile, None)
+    put: Any = sys.settrace if sys.getprofile() else sys.setprofile
+    before = sys.gettrace() if sys.getprofile() else None
     put(note)
     try:
         yield ran

@@ -105,7 +105,7 @@ class Capture:
         if not self.is_lasting:
             return None
         with self._as_listed():
-            known = self._shortcut and self._shortcut.reached()
+            known = self._shortcut.reached() if self._shortcut else None
         reached = self._listed_whole(step) if known is None else known
         if reached is None or any(known_values(x) != then for x, then in self.baked(reached)):
             return None
@@ -146,7 +146,7 @@ class Capture:
 
     def baked(self, reached: list[Tensor]) -> list[tuple[Tensor, tuple[Any, ...]]]:
         """The tensors whose values the recordings rely on, each with its `known_values`."""
-        found = {}
+        found: dict[int, tuple[Tensor, tuple[Any, ...]]] = {}
         for recording in self._recorded.recordings() if self._recorded else ():
             for x, extern in zip(
                 recording.externs, recording.routine.tape.externs.values(), strict=True

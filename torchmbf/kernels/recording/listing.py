@@ -241,7 +241,8 @@ class _Lister(Replacing):
             return
         aliases = self.aliases()
         outside = [x.grad_fn for place, x in enumerate(self.reached) if place not in aliases]
-        pending, seen = [getattr(x, "grad_fn", None) for x in ends], {None, *outside}
+        pending: list[Any] = [getattr(x, "grad_fn", None) for x in ends]
+        seen = {None, *outside}
         while pending:
             if (node := pending.pop()) not in seen:
                 seen.add(node)

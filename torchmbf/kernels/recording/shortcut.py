@@ -6,7 +6,7 @@ of what the user's functions return. Only those functions need to run again.
 
 import gc
 import inspect
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from functools import partial
 from types import FrameType, FunctionType
@@ -52,7 +52,7 @@ class Shortcut:
         reading = self._watch.read()
         self._outline, self._layouts = Outline(reading), layouts(reached)
         # Given tensors of the same forms again, a function would list the same again.
-        calls = [(_function(frame), *rest) for frame, *rest in entries]
+        calls = [(_function(x.frame), x.arguments, x.gradients) for x in entries]
         self._calls = list({_form(call): call for call in calls}.values())
         for copies in (False, True):  # A function may write into its arguments.
             self._copies = copies
@@ -122,7 +122,7 @@ def _function(frame: FrameType) -> Any:
     return next((function for function in found if function.__code__ is frame.f_code), None)
 
 
-def _form(value: Any) -> Hashable:
+def _form(value: Any) -> Any:
     if isinstance(value, Tensor):
         return value.shape, value.dtype, value.requires_grad
     if isinstance(value, dict):
