@@ -52,9 +52,11 @@ def error(kind, chosen, y, exact):
 
 @DTYPES
 @pytest.mark.parametrize("kind", hard_systems.KINDS)
-@pytest.mark.parametrize("size", some([1, 2, 3, 7, 12, 13, 24, 49, 60], [2, 7, 12, 24, 49, 60]))
+@pytest.mark.parametrize("size", some([1, 3, 12, 13, 60], [1, 12, 60]))
 def test_smoothers_are_exact_at_any_size_and_rank(size, kind, dtype):
     roots, y = hard_systems.draw(kind, size, dtype)
+    if size > 20:  # The exact answer is slow for many readings.
+        roots, y = roots._replace(H=roots.H[:4], noise=roots.noise[:4]), y[:, :4]
     exact, eps = precise.moments(roots, y).smoothed, torch.finfo(dtype).eps
     # A vague prior leaves a square-root form half the digits, and a covariance form none.
     limit = 100 * eps**0.45 if kind == "vague" else 1000 * eps

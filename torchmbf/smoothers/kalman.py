@@ -159,7 +159,8 @@ def _with_full_rank(filtered: Tensor, predicted: Tensor) -> Tensor:
 def least_pivots(std: Tensor) -> Tensor:
     """The size of that noise, for entries with this predicted standard deviation."""
     info = torch.finfo(std.dtype)
-    return (info.eps**0.75 * std).clamp(min=info.tiny**0.4)
+    # For a known entry it must not underflow when squared, nor drown in squared rounding errors.
+    return (info.eps**0.75 * std).clamp(min=max(info.tiny**0.4, 1e-24))
 
 
 def as_record(filtered: Gaussian, kernel: Kernel) -> Record:
