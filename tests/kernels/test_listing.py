@@ -21,8 +21,8 @@ from tests.support.filters import ALL, build, some
 from tests.support.fused import never
 from tests.support.models import Coupled
 from torchmbf import kernels
-from torchmbf.kernels import lease
-from torchmbf.kernels.recording import capture, steps
+from torchmbf.kernels import capture, lease
+from torchmbf.kernels.recording import steps
 
 pytestmark = [
     pytest.mark.filterwarnings("error:.*in torch"),

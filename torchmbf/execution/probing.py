@@ -12,7 +12,7 @@ from torch import Tensor
 from torchmbf.execution.inputs import Inputs
 from torchmbf.execution.settings import is_traced
 from torchmbf.kernels.recording.listing import Function, Listing, list_calls, repeats
-from torchmbf.kernels.watch import Outline, Watch, tracing
+from torchmbf.kernels.recording.watch import Outline, Watch, tracing
 from torchmbf.linalg import Entries
 from torchmbf.models.calling import call
 from torchmbf.models.checks.contract import check_contract, fits_any_batch

@@ -11,15 +11,15 @@ from torch import Tensor
 from torch.utils import _pytree as pytree
 
 from torchmbf.kernels import passes, policy
+from torchmbf.kernels.capture import Capture, capture
 from torchmbf.kernels.errors import NotFusableError
 from torchmbf.kernels.lease import Lease
 from torchmbf.kernels.native.kernel import Span
 from torchmbf.kernels.plan import Kernels, Owner, Plan
-from torchmbf.kernels.recording.capture import Capture, capture
 from torchmbf.kernels.recording.recorder import whole
 from torchmbf.kernels.recording.runs import require_apart
 from torchmbf.kernels.recording.steps import Forward, Step, UnsettledError
-from torchmbf.kernels.watch import Watch, tracing
+from torchmbf.kernels.recording.watch import Watch, tracing
 
 Report = dict[str, Tensor]
 # `partial(function, *owners, **settings)` with hashable settings. From what is carried and one step

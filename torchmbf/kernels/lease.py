@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmbf.kernels.watch import Ran, Watch
+from torchmbf.kernels.recording.watch import Ran, Watch
 
 # Listing takes as long as a few hundred quick steps.
 STEPS, _STEPS_IN_TORCH = 4096, 256

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from torchmbf.kernels import passes, policy, reference
+from torchmbf.kernels.capture import Capture, Recorded
 from torchmbf.kernels.errors import NotFusableError
 from torchmbf.kernels.native.kernel import Span
 from torchmbf.kernels.passes import Arguments, Kernel, Results, Target
-from torchmbf.kernels.recording.capture import Capture, Recorded
 from torchmbf.kernels.recording.listing import storage_of
 from torchmbf.kernels.recording.recorder import whole
 from torchmbf.kernels.recording.stand_ins import Replacing

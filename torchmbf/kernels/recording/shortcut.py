@@ -17,7 +17,7 @@ from torch import Tensor, nn
 
 from torchmbf.kernels import hints
 from torchmbf.kernels.recording.listing import Function, layouts, list_calls, repeats
-from torchmbf.kernels.watch import Outline, Watch, tracing
+from torchmbf.kernels.recording.watch import Outline, Watch, tracing
 
 _UNUSUAL = inspect.CO_GENERATOR | inspect.CO_VARARGS | inspect.CO_VARKEYWORDS
 _CONSTANTS = (nn.Module, int, float, str, type(None))

@@ -16,8 +16,8 @@ from torchmbf.kernels.recording.recorder import known_values, whole
 from torchmbf.kernels.recording.shortcut import Shortcut
 from torchmbf.kernels.recording.stand_ins import is_per_run
 from torchmbf.kernels.recording.steps import Backward, Forward, Recording, Step, UnsettledError
+from torchmbf.kernels.recording.watch import Watch, tracing
 from torchmbf.kernels.unrolling.operations import KNOWN
-from torchmbf.kernels.watch import Watch, tracing
 
 # A step may fill a cache at first, and another thread may change something at any time.
 _TRIES = 4
