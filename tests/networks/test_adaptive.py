@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torchmbf as mbf
-from tests.support.checks import assert_mean, assert_same_result, randn, seeded
+from tests.support.checks import assert_equal, assert_mean, assert_same_result, randn, seeded
 from tests.support.models import custom
 
 
@@ -129,3 +129,15 @@ def test_a_linear_model_is_never_started_again():
 def test_bad_settings_are_named(name, value):
     with pytest.raises((TypeError, ValueError), match=name):
         mbf.AdaptiveDBF(Folded(), **{name: value})
+
+
+@pytest.mark.parametrize("kind", [mbf.AdaptiveDBF, mbf.AdaptiveMBF])
+def test_a_reading_without_noise_has_the_kalman_filters_gradient(kind):
+    matrix = torch.nn.Parameter(torch.tensor([[0.5, 0.2], [1.0, 0.0]], dtype=torch.float64))
+    model = mbf.models.LinearGaussian(matrix, [[1.0, 0.0]], [[1.0, 0.0], [0.0, 0.0]], [[0.0]])
+    y = torch.linspace(-1, 2, 4, dtype=torch.float64).cos().view(1, 4, 1)
+    found, exact = (
+        torch.autograd.grad(chosen(y).log_likelihood.sum(), matrix)[0]
+        for chosen in (kind(model, 8), mbf.EKF(model))
+    )
+    assert_equal(found, exact)

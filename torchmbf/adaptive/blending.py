@@ -19,7 +19,6 @@ from torchmbf.messages.gaussian import (
     Observation,
     Prediction,
     condition,
-    evidence,
     sample_part,
 )
 from torchmbf.messages.particles import Particles
@@ -194,15 +193,15 @@ class Blending(NamedTuple):
 
         # The effective sample size falls by √(det S_given / det S_overall), for the innovation
         # covariances given a particle and overall. Neither depends on the measured value.
-        zero = torch.zeros_like(linearized.bias)
-        centre = Observation(zero, seen)
+        mask = Observation(linearized.bias, seen).mask
         overall = la.block([[linearized.by_kalman.response, error, noise]])
         given = rules.pool(linearized.by_particles.marginal().root, linearized.weights)
-        wide, narrow = (evidence(Gaussian(zero, root), centre)[0] for root in (overall, given))
+        wide, narrow = (la.diagonal(la.triangularize(mask(root))) for root in (overall, given))
+        # A null pivot, of a reading that is missing or has no noise, must not reach a logarithm.
+        ratios = torch.where(wide == 0, 1, narrow / wide.masked_fill(wide == 0, 1))
+        surviving = ratios.clamp(min=1e-30).log().sum(-1).nan_to_num(0).clamp(max=0).exp()
         count, size = self.num_particles, len(self.sampled)
-        survive = _ramp(
-            count / size * (wide - narrow).nan_to_num(0).clamp(max=0).exp(), *_SURVIVORS
-        )
+        survive = _ramp(count / size * surviving, *_SURVIVORS)
 
         # A component is never narrower than the gaps between particles. Where too few would
         # survive, it is wide enough that they do even if every measured entry is informative.
