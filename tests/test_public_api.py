@@ -13,7 +13,17 @@ import yaml
 
 ROOT = Path(__file__).parents[1]
 RECORD = ROOT / "tests" / "public_api.txt"
-MODULES = ["", ".messages", ".models", ".networks", ".metrics", ".data", ".training", ".app.graph"]
+MODULES = [
+    "",
+    ".messages",
+    ".models",
+    ".networks",
+    ".smoothers",
+    ".metrics",
+    ".data",
+    ".training",
+    ".app.graph",
+]
 
 
 def ours(value):

@@ -20,6 +20,7 @@ import live
 import neural
 import other_peers
 import psutil
+import seasonal
 import torch
 import torch_peers
 from ours import run_filter, stream
@@ -33,8 +34,11 @@ def ours(name, **options):
     return partial(run_filter, name=name, **options)
 
 
-def kalman_contest(size, runs, steps, gaps, peers):
-    return Problem(f"linear{size}", runs, steps, gaps=gaps), peers | {"EKF": ours("EKF")}
+COVARIANCES = {"EKF, covariances": ours("EKF", form="covariance")}
+
+
+def kalman_contest(size, runs, steps, gaps, others):
+    return Problem(f"linear{size}", runs, steps, gaps=gaps), others | {"EKF": ours("EKF")}
 
 
 def five_targets_contest(name):
@@ -86,7 +90,7 @@ PLAIN = {
 
 # The first entry of each contest is the one that the others are measured against.
 CONTESTS = {
-    "one_long_run": (LONG_RUN, EKFS | {"AdaptiveDBF": ours("AdaptiveDBF")}),
+    "one_long_run": (LONG_RUN, EKFS | COVARIANCES | {"AdaptiveDBF": ours("AdaptiveDBF")}),
     "long_kalman": kalman_contest(
         4, 1, 10_000, 0.1, {"statsmodels": other_peers.statsmodels_kalman}
     ),
@@ -106,6 +110,7 @@ CONTESTS = {
         },
     ),
     "live": live.CONTEST,
+    "seasonal": seasonal.CONTEST,
     "ekf": (Problem(), EKFS | {"EKF torch": ours("EKF", engine="torch")}),
     "particles": (
         Problem(steps=100),
@@ -141,8 +146,8 @@ CONTESTS = {
     "sparse_one_full": sparse_contest(1000),
     "enkf": ensemble_contest(24, inflation=1.013),
     "letkf": ensemble_contest(7, inflation=1.04, radius=7.28),
-    "states_40": kalman_contest(40, 128, 50, 0.1, PLAIN),
-    "states_100": kalman_contest(100, 64, 30, 0.1, PLAIN),
+    "states_40": kalman_contest(40, 128, 50, 0.1, PLAIN | COVARIANCES),
+    "states_100": kalman_contest(100, 64, 30, 0.1, PLAIN | COVARIANCES),
     "neural_ekf_8": training_contest("dynamics", states=8),
     "neural_ekf_32": training_contest("dynamics", states=32, hidden=(128,)),
     "neural_pf_8": training_contest("dynamics", states=8, particles=100),
@@ -155,7 +160,13 @@ CONTESTS = {
 
 
 def is_ours(entry):
-    return getattr(entry, "func", None) in (live.ours, neural.ours, run_filter, stream)
+    return getattr(entry, "func", None) in (
+        live.ours,
+        neural.ours,
+        seasonal.ours,
+        run_filter,
+        stream,
+    )
 
 
 def serve(contest, label, connection):

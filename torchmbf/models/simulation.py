@@ -17,6 +17,7 @@ from torchmbf.models.calling import call
 from torchmbf.models.covariates import add_covariates, convert_covariates
 from torchmbf.models.equations import Equations, observation_space, state_space
 from torchmbf.models.noise import check_noise, observation_root, prior_root, process_root
+from torchmbf.models.sampling import sample_seeded
 from torchmbf.models.step import Step, Timeline, as_step, make_timeline, require_output
 from torchmbf.models.step_doubling import coarse_integration, longest_step, may_integrate
 
@@ -158,9 +159,4 @@ def _sample(
 ) -> Tensor:
     if generator is None:
         return distribution.sample()
-    # Distributions take no generator, so the global one is borrowed and then put back.
-    on_gpu = device.type == "cuda"
-    with torch.random.fork_rng([device] if on_gpu else []):
-        source = torch.cuda.default_generators[device.index] if on_gpu else torch.default_generator
-        source.manual_seed(int(draw_keys((), generator.device, generator)))
-        return distribution.sample()
+    return sample_seeded(distribution, device, int(draw_keys((), generator.device, generator)))

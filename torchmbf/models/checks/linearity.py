@@ -13,6 +13,7 @@ from torchmbf.models.checks.dependence import branches, depends_on, reads
 from torchmbf.models.equations import observation_space, overrides, state_space
 from torchmbf.models.model import Model
 from torchmbf.models.noise import check_noise, prior_root
+from torchmbf.models.sampling import sample_seeded
 from torchmbf.models.step import Step, batched, require_output
 from torchmbf.models.structure import Structure
 from torchmbf.models.values.learning import learned_form
@@ -88,10 +89,9 @@ def _probe_step(model: Model, step: Step) -> Structure:
         observe = _at(model.observe, step)
         unmeasured = not (branches(observe, points) or depends_on(observe, points, model.linear))
         return Structure(shared_transition, shared, unmeasured)
-    with torch.random.fork_rng([points.device] if points.is_cuda else []):
-        # A distribution cannot be sampled at a point where the model is not defined.
-        centre = model.initial_mean.expand(runs, 1, -1)
-        example = call(model.likelihood, centre, step).sample()
+    # A distribution cannot be sampled at a point where the model is not defined.
+    centre = model.initial_mean.expand(runs, 1, -1)
+    example = sample_seeded(call(model.likelihood, centre, step), centre.device, 0)
     here, there = (call(model.likelihood, x, step).log_prob(example) for x in (points, moved))
     _check_unchanged(model, "likelihood", here, there)
     return Structure(shared_transition, True, True)
