@@ -10,6 +10,7 @@ REDUCTIONS = ("sum", "max", "prod")
 # The functions of `projection.h`, from one table to another.
 CALLS = ("project", "project_adjoint", "solve", "cholesky")
 # Each of these holds an array of entries, for each iteration of the loops in its `detail`.
+# A `pack` has one entry: a copy of a factor of a `dot`, with its loops stored in another order.
 ARRAYS = ("table", "pack", *CALLS)
 # These exist only in memory: one iteration cannot be computed without the others.
 _STORED = ("input", *REDUCTIONS, "dot", "cumsum", "scatter")
