@@ -25,18 +25,19 @@ def _matmul(left: Value, right: Value) -> Value:
     if left.graph.in_loops and _count_products(left, right) > _MOST_PRODUCTS_IN_LOOPS:
         left, right = (assembly.relaid(x, values.with_long_loops(x.layout)) for x in (left, right))
     own = ((rank - 2, left), (rank - 1, right))
-    short: list[int] = []
+    # What was unrolled is so again in the result.
+    short = [axis for axis, side in own if not values.loops_of([side.layout[axis]])]
     if _count_products(left, right) > _MOST_UNROLLED_PRODUCTS:
-        short = [axis for axis, side in own if not values.loops_of([side.layout[axis]])]
         left, right = (
             x.looped(*(a for a in (rank - 2, rank - 1) if x.shape[a] > 1)) for x in (left, right)
         )
     elif _is_worth_tiles(left, right):
-        short = [axis for axis, side in own if side.shape[axis] <= values.SHORT]
         left, right = (
             x.looped(*(a for a in (rank - 2, rank - 1) if not values.loops_of([x.layout[a]])))
             for x in (left, right)
         )
+    else:
+        short = []
     factors = left.unsqueeze(rank), right.unsqueeze(rank - 2)
     # These may be contracted in anyone's code, as they are in BLAS.
     products = values.combine(lambda a, b: a.apply("mul", b), *factors, limit=False)

@@ -34,8 +34,6 @@ VECTOR(mask);
 #define IOTA(T) ((v##T){LIST(W, ITSELF)})
 #define WITHIN(start, end) CONVERT(IOTA(mask) < ALL(mask, (mask)((end) - (start))), vmask)
 #define EACH(T, value) __extension__({ v##T each = {0}; LANES each[lane] = (T)(value); each; })
-#define FILL(array, count, value) \
-    _Pragma("omp simd") for (i64 k = 0; k < (count); k++) (array)[k] = (value)
 
 /* A product that is rounded before anything is added to it, whatever the compiler contracts.
  * Adding -0 changes no number, and uses up the one addition that a product can be fused with. */
