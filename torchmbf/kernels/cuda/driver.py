@@ -24,7 +24,7 @@ _PROTOTYPES = {
 }
 
 
-class Context:
+class CudaContext:
     """A device's primary context, which is the one that holds torch's memory and streams.
 
     It is retained, and its modules stay loaded, until the process ends.

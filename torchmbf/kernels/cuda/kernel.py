@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchmbf.kernels.cuda import nvrtc, source
-from torchmbf.kernels.cuda.driver import Context
+from torchmbf.kernels.cuda.driver import CudaContext
 from torchmbf.kernels.cuda.tiles import Tile, new_array, tiles_of
 from torchmbf.kernels.emit.cuda import LANES
 from torchmbf.kernels.errors import NotFusableError
@@ -27,7 +27,7 @@ _NUMBERS = ("runs", "steps", "carried_slots", "decisions_slots", "backward", "fi
 _PREFIX = 8
 
 
-class _Call(ctypes.Structure):
+class _Launch(ctypes.Structure):
     """The `struct call` of sequence.h."""
 
     _fields_ = (
@@ -42,7 +42,7 @@ class Gpu(NamedTuple):
     device: torch.device
     architecture: str
     compiler: nvrtc.Nvrtc
-    context: Context
+    context: CudaContext
 
 
 def serves(device: torch.device) -> bool:
@@ -54,7 +54,7 @@ def serves(device: torch.device) -> bool:
 def find(device: torch.device) -> Gpu:
     """What serves the device of a tensor."""
     major, minor = torch.cuda.get_device_capability(device)
-    return Gpu(device, f"sm_{major}{minor}", nvrtc.find(), Context(device.index or 0))
+    return Gpu(device, f"sm_{major}{minor}", nvrtc.find(), CudaContext(device.index or 0))
 
 
 class GpuKernel:
@@ -97,7 +97,7 @@ class GpuKernel:
         storages = [x.untyped_storage().to(device=device) for x in job.externs]
         table = [storage.data_ptr() for storage in storages]
         arrays = arrays | {"externs": torch.tensor(table, dtype=torch.int64, device=device)}
-        call = _Call(
+        call = _Launch(
             **{name: array.data_ptr() for name, array in arrays.items()},
             runs=span.runs,
             steps=span.steps,
