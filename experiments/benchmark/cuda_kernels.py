@@ -19,7 +19,7 @@ from torchmbf.kernels.cuda import nvrtc, source
 
 PARTICLES, MEMBERS = 100, 20
 FILTERS = ("EKF", "UKF", "IMM", "EnKF", "BootstrapPF", "RBPF", "DBF", "SDBF", "MPF", "MBFA")
-FILTERS += ("GuidedPF", "AdaptiveDBF", "AdaptiveMBF")
+FILTERS += ("GuidedPF", "AdaptiveDBF", "AdaptiveMBF", "FixedLag")
 WITH_BLOCKS = ("MPF", "MBFA", "AdaptiveMBF")
 
 
@@ -30,6 +30,8 @@ class RecordedError(Exception):
 def build(name, model):
     if name == "IMM":
         return mbf.IMM.from_noise_levels(model)
+    if name == "FixedLag":
+        return mbf.FixedLag(mbf.EKF(model), 3)
     if name in ("EKF", "UKF"):
         return getattr(mbf, name)(model)
     return getattr(mbf, name)(model, MEMBERS if name == "EnKF" else PARTICLES)

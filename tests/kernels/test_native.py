@@ -12,9 +12,10 @@ from pathlib import Path
 
 import pytest
 import torch
+from torch.utils.checkpoint import checkpoint
 
 import torchmbf as mbf
-from tests.support.checks import randn, seeded
+from tests.support.checks import no_warning, randn, seeded
 from tests.support.fused import fused_scan, never
 from tests.support.pendulum import Pendulum
 from torchmbf import kernels
@@ -156,6 +157,16 @@ def test_gradients_keep_only_the_beliefs(pendulum):
         pendulum(torch.zeros(1, 1000, 1))
     # Two entries, a weight and an ancestor for each particle, and each step's inputs.
     assert 1000 * 37 * 3 < sum(saved) < 1000 * (37 * 4 + 10)
+
+
+def test_checkpointing_a_fused_call_gives_the_same_gradient(pendulum):
+    def loss(y):
+        return pendulum(y, generator=seeded()).log_likelihood.sum()
+
+    y, gravity = 0.3 * randn(3, 20, 1), pendulum.model.gravity
+    with no_warning():
+        found = torch.autograd.grad(checkpoint(loss, y, use_reentrant=False), gravity)
+    torch.testing.assert_close(found, torch.autograd.grad(loss(y), gravity))
 
 
 @torch.no_grad()

@@ -210,11 +210,14 @@ def test_both_passes_run_fused(name):
         *([0.5, 0.0], [1.0, 1.0], [0.2, 0.1], [0.3]),
         linear=[1],
     )
-    y, found = measurements(model).requires_grad_(name == "BootstrapPF"), []
+    y, found = measurements(model), []
+    prior = torch.full([2, 2], 0.3, dtype=y.dtype, requires_grad=name == "BootstrapPF")
     count = 5 if name == "EnKF" else 20
     for chosen in (build(name, model, count), build(name, model, count).compile()):
         with no_warning():
-            out = chosen.smooth(y, lengths=[4, 3], generator=seeded(), num_paths=17)
-        slopes = torch.autograd.grad(out.mean.sum(), y) if y.requires_grad else ()
+            out = chosen.smooth(
+                y, lengths=[4, 3], initial_mean=prior, generator=seeded(), num_paths=17
+            )
+        slopes = torch.autograd.grad(out.mean.sum(), prior) if prior.requires_grad else ()
         found.append((out.mean, out.cov, out.particles, *slopes))
     torch.testing.assert_close(*found)

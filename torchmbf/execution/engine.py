@@ -15,7 +15,7 @@ from torchmbf.execution.compiling import Compiler
 from torchmbf.execution.history import Report
 from torchmbf.execution.keys import Keys
 from torchmbf.execution.loop import Advance, Sequences, loop
-from torchmbf.execution.settings import own_settings
+from torchmbf.execution.settings import trial_settings
 from torchmbf.kernels import NotFusableError, Size, Span
 
 # Runs times the cube of the state's size, from which a step in torch that shares one covariance
@@ -41,7 +41,7 @@ class Engine:
         self.name, self.forced = name, False
         self._compiler: Compiler | None = None
         self._gpu_compiler: Compiler | None = None
-        self._fuser = kernels.Fuser(kernels.Owner(self._tell, own_settings))
+        self._fuser = kernels.Fuser(kernels.Owner(self._tell, trial_settings))
         self._told: set[str] = set()
         self._habits = defaultdict[Any, kernels.Habit](kernels.Habit)
         self._thread = threading.local()

@@ -111,7 +111,8 @@ def keys_of(
 def size_of(algorithm: Algorithm, inputs: Inputs) -> Size:
     """The size of a call, by which its engine is chosen."""
     runs, steps = inputs.observations.shape[:2]
-    return Size(runs, steps, algorithm.num_points, inputs.observations.device)
+    device = inputs.observations.device
+    return Size(runs, steps, algorithm.num_points, device, algorithm.model.state_size)
 
 
 def _stages(

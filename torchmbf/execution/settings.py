@@ -1,8 +1,8 @@
 """The settings of torch under which a filter runs."""
 
 import threading
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any
 
@@ -99,3 +99,22 @@ class own_settings:
             self._autocast.__exit__(*error)
         for setting in self._held:
             setting.release()
+
+
+@contextmanager
+def trial_settings() -> Iterator[None]:
+    """Those for a step that is only recorded or tried, which the caller's autograd must not see.
+
+    Hooks on saved tensors, as of `torch.utils.checkpoint`, are for the call's own graph.
+    """
+    autograd: Any = torch._C._autograd
+    hooks = []
+    while (top := autograd._top_saved_tensors_default_hooks(True)) is not None:
+        hooks.append(top)
+        autograd._pop_saved_tensors_default_hooks()
+    try:
+        with own_settings():
+            yield
+    finally:
+        for pair in reversed(hooks):
+            autograd._push_saved_tensors_default_hooks(*pair)

@@ -25,12 +25,13 @@ _LONG_BUILD, _CHARACTERS = 10, 2.5e5
 
 
 class Size(NamedTuple):
-    """A call: its runs and steps, and at about how many points a step evaluates a run's model."""
+    """A call: its runs and steps, and a run's states and about how many points it evaluates."""
 
     runs: int
     steps: int
     points: int
     device: torch.device
+    states: int = 0
 
 
 class _Plans(NamedTuple):
@@ -59,7 +60,9 @@ def repays(size: Size) -> bool:
     """Whether a call is fused without being asked. What is cached has no say in this."""
     plans = _plans.get()
     steps = plans.steps or size.steps
-    work = steps * (plans.repeats or 1) * (1 + size.runs * size.points / _POINTS)
+    # A covariance of more than 4 states weighs as several points. Above 16, LAPACK catches up.
+    points = max(size.points, min(size.states, 16) ** 2 // 16)
+    work = steps * (plans.repeats or 1) * (1 + size.runs * points / _POINTS)
     return steps >= _FEWEST_STEPS and work >= _LEAST_WORK and _is_allowed(size)
 
 

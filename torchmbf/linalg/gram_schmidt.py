@@ -66,9 +66,9 @@ def _householder(matrix: Tensor, count: int, resolution: float) -> Factors:
         delicate = oblique | (left < given * torch.finfo(matrix.dtype).eps).any(-1)
         wrong = delicate if wrong is None else wrong | delicate
     if wrong is not None and wrong.any():
-        again = _elementwise(matrix[wrong][:, None], count, resolution)
-        for factor, right in zip(factors, again, strict=True):
-            factor[wrong] = right[:, 0]
+        # All of them: torch rounds a sum by the batch's size, and one run must not move another.
+        for factor, right in zip(factors, _elementwise(matrix, count, resolution), strict=True):
+            factor[wrong] = right[wrong]
     return factors
 
 

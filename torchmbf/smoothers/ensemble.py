@@ -33,8 +33,10 @@ class EnsembleSmoother(Smoother):
 
     def __init__(self, algorithm: Algorithm, radius: float | None) -> None:
         super().__init__(algorithm)
-        places, like = algorithm.model.entry_locations, la.widened(algorithm.model.initial_mean)
-        self.neighbours = radius and _neighbours(places, radius, like.device, like.dtype)
+        self.neighbours: Any = None
+        if radius:
+            places, like = algorithm.model.entry_locations, la.widened(algorithm.model.initial_mean)
+            self.neighbours = _neighbours(places, radius, like.device, like.dtype)
 
     def forward(self, predicted: Gaussian, own: Any, context: Context) -> Forward:
         eye = la.identity(predicted.root.shape[-1], predicted.mean)
