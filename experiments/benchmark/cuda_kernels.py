@@ -43,11 +43,11 @@ def sources(name):
     model.learn("process_cov", "observation_cov")
     observations = model.simulate(2, 3).observations.detach()
 
-    def stop(step, recorded, *_):
+    def stop(target, recorded, *_):
         raise RecordedError(*recorded)
 
     try:
-        with mock.patch.object(fuser, "Plan", stop):
+        with mock.patch.object(fuser, "Kernels", stop):
             build(name, model).compile()(observations)
     except RecordedError as error:
         forward, backward = error.args

@@ -12,11 +12,13 @@ from torchmbf.execution.history import Report
 from torchmbf.execution.inputs import Inputs
 from torchmbf.execution.key_source import KeySource
 from torchmbf.execution.screening import with_counts
+from torchmbf.linalg import Entries
 from torchmbf.messages.draws import Draws, check_generator, draw_keys
 from torchmbf.messages.gaussian import Gaussian
 from torchmbf.messages.outliers import OutlierRule
 from torchmbf.models.model import Model
 from torchmbf.models.noise import prior_root
+from torchmbf.models.step import Step
 from torchmbf.models.structure import Structure
 
 
@@ -33,6 +35,9 @@ class Algorithm(Protocol):
 
     @property
     def num_points(self) -> int: ...
+
+    @property
+    def jacobian_entries(self) -> Entries: ...
 
     @property
     def _has_halves(self) -> bool: ...
@@ -58,6 +63,8 @@ class Algorithm(Protocol):
     def _update_by(self, rule: Rule, carried: Any, context: Context) -> tuple[Any, Report]: ...
 
     def _probe(self, inputs: Inputs | None) -> None: ...
+
+    def _find_structure(self, steps: list[Step]) -> None: ...
 
 
 def prior_of(algorithm: Algorithm, mean: Tensor, root: Tensor | None) -> Gaussian:

@@ -9,8 +9,10 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
+from torchmbf.execution import failures
+from torchmbf.execution.algorithm import Algorithm
 from torchmbf.execution.inputs import Inputs
-from torchmbf.execution.settings import is_traced
+from torchmbf.execution.settings import is_traced, own_settings
 from torchmbf.kernels.recording.listing import Function, Listing, list_calls, repeats
 from torchmbf.kernels.recording.watch import Outline, Watch, tracing
 from torchmbf.linalg import Entries
@@ -56,6 +58,37 @@ class _Tried(NamedTuple):
 
 # Kept apart from the filters, so that a call never changes one.
 _tried: WeakKeyDictionary[object, _Tried] = WeakKeyDictionary()
+
+
+def on_call(algorithm: Algorithm, inputs: Inputs) -> None:
+    """Check the contract and find the structure, unless they are known for such a call."""
+    with unless_known(algorithm, algorithm.model, inputs) as (contract, structure):
+        if not (contract or structure):
+            return
+        steps, first, mean = choose_steps(algorithm.model, inputs)
+        if contract and not is_traced():
+            many = algorithm.num_points > 1
+            for doubt in check_contract(
+                algorithm.model, first, mean, many, algorithm.jacobian_entries
+            ):
+                failures.warn_once(algorithm, doubt.partition(":")[0], doubt)
+        algorithm._find_structure(steps)
+
+
+def before_any_call(algorithm: Algorithm) -> None:
+    """Find the structure at the default steps, if the model takes those."""
+    steps = default_steps(algorithm.model)
+    forget(algorithm)
+    with own_settings(algorithm.model):
+        try:
+            algorithm._find_structure(steps)
+        except (TypeError, AttributeError, IndexError, RuntimeError):
+            # The model may need controls, or a batch of one size. It is probed on its first
+            # real step, where a true fault is raised again.
+            algorithm.structure = None
+        except ValueError:
+            require_jacobians(algorithm.model, steps[0])
+            raise
 
 
 @contextmanager

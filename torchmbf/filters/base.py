@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torchmbf import _compat
-from torchmbf.execution import failures, forecasting, probing, reports, sequences
+from torchmbf.execution import forecasting, probing, reports, sequences
 from torchmbf.execution.compiling import outside_graphs
 from torchmbf.execution.context import Context, Rule, make_context, with_fresh_draws
 from torchmbf.execution.engine import Engine
@@ -28,14 +28,12 @@ from torchmbf.execution.live import calls
 from torchmbf.execution.live.stream import Stream
 from torchmbf.execution.results import Estimate, Forecast, Result, State
 from torchmbf.execution.screening import check_outliers, screen, ungated
-from torchmbf.execution.settings import is_traced, own_settings
 from torchmbf.exporting.call import export
 from torchmbf.linalg import Entries
 from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import Gaussian
 from torchmbf.messages.outliers import OutlierRule
 from torchmbf.messages.particles import Particles, fit_gaussian
-from torchmbf.models.checks.contract import check_contract
 from torchmbf.models.checks.linearity import probe
 from torchmbf.models.equations import state_space
 from torchmbf.models.model import Model
@@ -551,34 +549,9 @@ class Filter(nn.Module):
         if self.model.initial_mean.is_meta:
             self.structure = self.structure or Structure()
         elif inputs is None:
-            self._probe_without_inputs()
+            probing.before_any_call(self)
         else:
-            self._probe_on(inputs)
-
-    def _probe_on(self, inputs: Inputs) -> None:
-        with probing.unless_known(self, self.model, inputs) as (contract, structure):
-            if not (contract or structure):
-                return
-            steps, first, mean = probing.choose_steps(self.model, inputs)
-            if contract and not is_traced():
-                many = self.num_points > 1
-                for doubt in check_contract(self.model, first, mean, many, self.jacobian_entries):
-                    failures.warn_once(self, doubt.partition(":")[0], doubt)
-            self._find_structure(steps)
-
-    def _probe_without_inputs(self) -> None:
-        steps = probing.default_steps(self.model)
-        probing.forget(self)
-        with own_settings(self.model):
-            try:
-                self._find_structure(steps)
-            except (TypeError, AttributeError, IndexError, RuntimeError):
-                # The model may need controls, or a batch of one size. It is probed on its first
-                # real step, where a true fault is raised again.
-                self.structure = None
-            except ValueError:
-                probing.require_jacobians(self.model, steps[0])
-                raise
+            probing.on_call(self, inputs)
 
     def _find_structure(self, steps: list[Step]) -> None:
         found = probe(self.model, steps, self.uses_linear_entries)

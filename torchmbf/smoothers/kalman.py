@@ -29,7 +29,7 @@ from torchmbf.smoothers.base import Forward, Record, Request, Smoother
 Expect = Callable[[Gaussian, Context], Prediction]
 
 
-class Kernel(NamedTuple):
+class BackwardKernel(NamedTuple):
     """The previous whitened state, given this one: `shift + gain·u + noise·v`."""
 
     shift: Tensor
@@ -38,13 +38,13 @@ class Kernel(NamedTuple):
 
 
 class WhitenedSmoother(Smoother):
-    """The backward pass, for records of a filtered `Gaussian` and a `Kernel`.
+    """The backward pass, for records of a filtered `Gaussian` and a `BackwardKernel`.
 
     A smoothed belief is a Gaussian over the whitened state, and the whitened points of any paths.
     A prediction that is carried forward is `linked` to the previous whitened state.
     """
 
-    backdated = Kernel._fields
+    backdated = BackwardKernel._fields
 
     def last(self, record: Record, request: Request) -> tuple[Gaussian, Any]:
         mean, count = record["mean"], request.num_paths
@@ -54,7 +54,7 @@ class WhitenedSmoother(Smoother):
 
     def earlier(self, later: Any, record: Record, request: Request) -> tuple[Gaussian, Any]:
         (mean, root), paths = later
-        shift, gain, noise = (la.arrange(record[name]) for name in Kernel._fields)
+        shift, gain, noise = (la.arrange(record[name]) for name in BackwardKernel._fields)
         if count := request.num_paths:
             drawn = la.matvec(la.triangularize(noise), request.draws.normal(count, mean.shape[-1]))
             paths = la.affine(gain, paths, shift) + drawn
@@ -130,7 +130,7 @@ def with_previous(predicted: Gaussian, square: bool) -> tuple[Gaussian, Gaussian
 
 def update(
     joint: Gaussian, expected: Prediction, observation: Observation
-) -> tuple[Gaussian, Kernel, Evidence]:
+) -> tuple[Gaussian, BackwardKernel, Evidence]:
     """The Kalman update of the state together with the previous whitened one."""
     size, response = joint.mean.shape[-1] // 2, expected.response
     unused = response.new_zeros(1, 1, response.shape[-2], joint.root.shape[-1] - response.shape[-1])
@@ -140,7 +140,7 @@ def update(
     if state.requires_grad:
         state = _with_full_rank(state, joint.root[..., :size, :])
     lower, gain, rest = la.eliminate(state, root[..., size:, :])
-    kernel = Kernel(mean[..., size:], gain, la.compress(rest))
+    kernel = BackwardKernel(mean[..., size:], gain, la.compress(rest))
     return Gaussian(mean[..., :size], lower), kernel, evidence
 
 
@@ -163,6 +163,6 @@ def least_pivots(std: Tensor) -> Tensor:
     return (info.eps**0.75 * std).clamp(min=max(info.tiny**0.4, 1e-24))
 
 
-def as_record(filtered: Gaussian, kernel: Kernel) -> Record:
+def as_record(filtered: Gaussian, kernel: BackwardKernel) -> Record:
     """What `WhitenedSmoother` reads."""
     return filtered._asdict() | kernel._asdict()

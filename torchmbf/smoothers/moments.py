@@ -16,7 +16,7 @@ from torchmbf.models.propagation import Propagate, by_sigma_points, linearized
 from torchmbf.models.transition import IdentityTransition
 from torchmbf.smoothers import kalman
 from torchmbf.smoothers.base import Forward
-from torchmbf.smoothers.kalman import Kernel, WhitenedSmoother
+from torchmbf.smoothers.kalman import BackwardKernel, WhitenedSmoother
 from torchmbf.spaces import Space
 
 # How many rounding errors of the numbers that went into a step may separate two Kalman filters.
@@ -48,7 +48,7 @@ class MomentSmoother(WhitenedSmoother):
         predicted, report, filtered, move = self.step(predicted, context)
         eye = la.identity(own.mean.shape[-1], own.mean)
         offset = self.space.minus(filtered.mean, own.mean)
-        kernel = Kernel(*regress(own.root, eye, filtered._replace(mean=offset), own.mean))
+        kernel = BackwardKernel(*regress(own.root, eye, filtered._replace(mean=offset), own.mean))
         found = filtered, kernel._replace(noise=la.compress(kernel.noise)), kalman.linked(move)
         if context.measurement.is_gaussian:
             prior, joint = kalman.with_previous(own, square=self.propagate is not linearized)
