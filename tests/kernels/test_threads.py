@@ -31,7 +31,8 @@ def quick_switches():
 
 
 @pytest.mark.parametrize("shared", [pytest.param(False, marks=pytest.mark.exhaustive), True])
-def test_a_pool_gives_each_call_its_own_results_and_leaves_torch_as_it_was(shared):
+def test_a_pool_gives_each_call_its_own_results_and_leaves_torch_as_it_was(shared, monkeypatch):
+    monkeypatch.setattr(Distribution, "_validate_args", True)  # `torch.compile` switches it off.
     model = Pendulum().double()
     common = mbf.EKF(model).compile()
 

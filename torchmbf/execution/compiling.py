@@ -34,8 +34,16 @@ class Compiler:
     def _step(self, advance: Advance, carry: Any, inputs: tuple[Any, ...]) -> tuple[Any, Report]:
         torch.compiler.cudagraph_mark_step_begin()
         inputs = tuple(None if value is None else packed(value) for value in inputs)
+        carry = tree_map(_in_one_layout, carry)
         # A CUDA graph writes every step's results into the same memory.
         return tree_map(Tensor.clone, self._call(advance, carry, inputs))
+
+
+def _in_one_layout(tensor: Tensor) -> Tensor:
+    """Entry by entry, whichever way the uncompiled steps left it: other strides would recompile."""
+    if tensor.dim() < 3:
+        return tensor
+    return packed(tensor.movedim((0, 1), (-2, -1))).movedim((-2, -1), (0, 1))
 
 
 def _call(advance: Advance, carry: Any, inputs: tuple[Any, ...]) -> tuple[Any, Report]:
