@@ -98,16 +98,11 @@ FILTERS = {
     "AdaptiveDBF": lambda model: mbf.AdaptiveDBF(model, 20, pieces=2),
     "AdaptiveMBF": lambda model: mbf.AdaptiveMBF(model, 28, outliers=mbf.StudentT()),
 }
-# Open faults. The values of these filters are held to torch's all the same.
-UNSTEADY = {
-    "DBF": "its gradient here changes with the last bit of its inputs, in torch too",
-    "MBFA": "its gradient for the prior mean is off by 6e-5 in the run that starts blind",
-}
 
 
 @pytest.mark.exhaustive
 @pytest.mark.parametrize("name", FILTERS)
-def test_values_and_gradients_in_both_variants(name, monkeypatch, tmp_path, request):
+def test_values_and_gradients_in_both_variants(name, monkeypatch, tmp_path):
     engines.select("gcc", monkeypatch, tmp_path)
     if name != "MPF":
         monkeypatch.setenv("TORCHMBF_CFLAGS", "-O0")  # The others take long to optimise.
@@ -121,8 +116,6 @@ def test_values_and_gradients_in_both_variants(name, monkeypatch, tmp_path, requ
         monkeypatch.setattr(Kernel, "variant", lambda *_, variant=variant: variant)
         report, found[variant] = outcome(fused, call)
         torch.testing.assert_close(report, expected[0], rtol=1e-6, atol=1e-6, equal_nan=True)
-    if name in UNSTEADY:
-        request.applymarker(pytest.mark.xfail(reason=UNSTEADY[name], raises=AssertionError))
     # Readings thousands of standard deviations off cost the gradients about ten digits.
     for each in found.values():
         torch.testing.assert_close(each, expected[1], rtol=1e-5, atol=1e-5)

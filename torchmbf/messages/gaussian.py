@@ -43,6 +43,11 @@ class Gaussian(NamedTuple):
         rows, columns = self.root.shape[-2:]
         return self if columns <= rows else Gaussian(self.mean, la.triangularize(self.root))
 
+    def compress(self) -> "Gaussian":
+        """`compact`, for where only the covariance matters. Its gradient is exact at any rank."""
+        rows, columns = self.root.shape[-2:]
+        return self if columns <= rows else Gaussian(self.mean, la.compress(self.root))
+
 
 class Prediction(NamedTuple):
     """A variable that depends on a Gaussian: `mean + response·u + noise·v`.

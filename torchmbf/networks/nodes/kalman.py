@@ -78,7 +78,7 @@ class KalmanRules(NodeRules):
         affine, nuisance = self._linearize(context.measurement, predicted, recursion)
         expected = _with_noise(affine, nuisance).predict(predicted.root)
         posterior, evidence = condition(predicted, expected, context.observation)
-        messages.measured, messages.filtered = posterior.compact(), None
+        messages.measured, messages.filtered = posterior.compress(), None
         messages.evidence = {"log_likelihood": evidence.log_density[:, 0]}
         if "nis" in context.keep:
             messages.evidence["nis"] = evidence.distance[:, 0]
@@ -87,7 +87,7 @@ class KalmanRules(NodeRules):
         belief = messages.measured
         for entries, gaussian in messages.received:
             space = state_space(recursion.model).of(entries)
-            belief = multiply(belief, self.places_of(entries), gaussian, space).compact()
+            belief = multiply(belief, self.places_of(entries), gaussian, space).compress()
         messages.filtered = belief
 
     def advance(self, messages: Messages, recursion: Recursion) -> None:
@@ -99,7 +99,7 @@ class KalmanRules(NodeRules):
             affine = affine._replace(noise=decouple(affine.noise, self._sampled))
         nuisance = None if nuisance is None else la.take_rows(nuisance, self.entries)
         predicted = _with_noise(affine, nuisance).predict(filtered.root)
-        messages.following = predicted.compact()
+        messages.following = predicted.compress()
 
     def gaussian(self, messages: Messages) -> Gaussian:
         return messages.latest
