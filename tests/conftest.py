@@ -38,7 +38,7 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
-    config.addinivalue_line("markers", "in_torch: is about the loop in torch, even with --fused")
+    config.addinivalue_line("markers", "in_torch: --fused leaves its engine alone")
 
 
 @pytest.fixture(autouse=True)

@@ -49,6 +49,7 @@ CASES = {
 }
 
 
+@pytest.mark.in_torch
 @pytest.mark.parametrize("name", some(CASES, set(CASES) - {"EKF", "BootstrapPF"}))
 def test_the_step_is_one_graph_for_any_length(name):
     chosen, backend = CASES[name]().double(), Counter()

@@ -13,7 +13,10 @@ from tests.support.checks import assert_equal, randn
 from tests.support.filters import some
 from tests.support.hard_systems import KINDS
 
-pytestmark = pytest.mark.filterwarnings("ignore:float.. cannot narrow")
+pytestmark = [
+    pytest.mark.in_torch,  # These tests choose their engines by themselves.
+    pytest.mark.filterwarnings("ignore:float.. cannot narrow"),
+]
 
 TYPES = (torch.float32, torch.float64)
 each_size = pytest.mark.parametrize(

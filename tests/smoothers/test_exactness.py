@@ -21,7 +21,10 @@ FILTERS = {
 }
 DTYPES = pytest.mark.parametrize("dtype", [torch.float64, torch.float32], ids=["64", "32"])
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*float32.*:torchmbf.FilterWarning")
+pytestmark = [
+    pytest.mark.in_torch,  # These tests choose their engines by themselves.
+    pytest.mark.filterwarnings("ignore:.*float32.*:torchmbf.FilterWarning"),
+]
 
 
 @pytest.fixture(autouse=True)
@@ -134,9 +137,18 @@ def test_a_kernel_is_exact_too(name, kind, dtype):
 
 @pytest.mark.exhaustive
 def test_a_kernel_has_the_right_derivatives():
-    roots, y = fading_system("arma", 3, torch.float64)
+    kind = "no process noise"
+    roots, y = fading_system(kind, 3, torch.float64, steps=10)
     with no_warning():
-        assert_right_derivatives(lambda model: mbf.EKF(model).compile(), "arma", roots, y, 1e-7)
+        assert_right_derivatives(lambda model: mbf.EKF(model).compile(), kind, roots, y, 1e-7)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.filterwarnings("ignore::torchmbf.FilterWarning")
+def test_derivatives_stay_right_where_the_check_against_torch_may_refuse_a_kernel():
+    """Once a variance falls through the rounding, the engines may round a record differently."""
+    roots, y = fading_system("arma", 3, torch.float64)
+    assert_right_derivatives(lambda model: mbf.EKF(model).compile(), "arma", roots, y, 1e-7)
 
 
 @pytest.mark.parametrize("name", ["EKF", "UKF", "AdaptiveDBF"])
