@@ -4,6 +4,7 @@ import _thread
 import os
 import re
 import shutil
+import signal
 import subprocess
 import sys
 import threading
@@ -169,8 +170,16 @@ def test_checkpointing_a_fused_call_gives_the_same_gradient(pendulum):
     torch.testing.assert_close(found, torch.autograd.grad(loss(y), gravity))
 
 
+@pytest.fixture
+def ctrl_c():
+    """A shell starts a job in the background with Ctrl-C ignored."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
+
+
 @torch.no_grad()
-def test_a_long_call_reports_progress_and_stops_on_ctrl_c(pendulum, monkeypatch):
+def test_a_long_call_reports_progress_and_stops_on_ctrl_c(pendulum, monkeypatch, ctrl_c):
     monkeypatch.setattr(kernel, "_POLL_SECONDS", 0.001)
     shares, threads = [], threading.active_count()
 
