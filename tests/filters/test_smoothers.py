@@ -15,7 +15,7 @@ from tests.support.checks import (
     no_warning,
     seeded,
 )
-from tests.support.filters import CONSISTENT, KALMAN, build, each, run, smooth
+from tests.support.filters import CONSISTENT, KALMAN, each, run, smooth
 from tests.support.models import Coupled, as_model, custom, measurements, random_system
 
 GAUSSIAN = (*KALMAN, "AdaptiveDBF")
@@ -88,17 +88,6 @@ def test_paths_cross_the_cut_of_an_angle(name):
         return smooth(name, model, y, num_paths=20).particles
 
     assert_equal(paths(math.pi).sin(), -paths(0.0).sin())
-
-
-@each(["EKF", "AdaptiveDBF"])
-def test_the_gradients_of_moments_and_paths_are_right(name):
-    def results(y):
-        chosen = build(name, Coupled(), 6, mbf.Resampler(gradient="none"))
-        out = chosen.smooth(y, generator=seeded(), num_paths=2)
-        return out.mean, out.cov, out.particles
-
-    y = measurements(Coupled(), runs=1, steps=3).detach().requires_grad_()
-    assert torch.autograd.gradcheck(results, y, fast_mode=True)
 
 
 @pytest.mark.parametrize(

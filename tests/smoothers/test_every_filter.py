@@ -188,8 +188,10 @@ def test_the_local_ensemble_smoother_forms_no_matrix_over_the_entries():
     assert 0 < seen.numbers < 1000**2 / 2
 
 
-@pytest.mark.parametrize("name", some(["IMM", "EnKF", "DBF", "RBPF"], ["RBPF"]))
-def test_gradients_are_right(name):
+@pytest.mark.parametrize(
+    "name", some(["EKF", "AdaptiveDBF", "IMM", "EnKF", "DBF", "RBPF"], ["RBPF"])
+)
+def test_the_gradients_of_moments_and_paths_are_right(name):
     def results(y):
         chosen = build(name, Coupled(), 6, mbf.Resampler(gradient="none"))
         out = chosen.smooth(y, generator=seeded(), num_paths=2)
