@@ -53,13 +53,21 @@ def _call(advance: Advance, carry: Any, inputs: tuple[Any, ...]) -> tuple[Any, R
 def outside_graphs(method: Method) -> Method:
     """Keep a `torch.compile` of the caller out of a call, which has an engine of its own.
 
-    It would unroll the loop over time, and break its graph at each check of the inputs.
+    It would unroll the loop over time, and break its graph at each check of the inputs. So the
+    graph breaks once, around the call, or holds it as an operator if it has to be whole.
     """
     # Unlike `torch.compiler.disable`, this imports torch's compiler only when it is called.
     untraced = torch._disable_dynamo(method)
+    positional = method.__code__.co_varnames[1 : method.__code__.co_argcount]
 
     @wraps(method)
-    def call(*given: Any, **named: Any) -> Any:
-        return (untraced if torch.compiler.is_dynamo_compiling() else method)(*given, **named)
+    def call(self: Any, *given: Any, **named: Any) -> Any:
+        if not torch.compiler.is_dynamo_compiling():
+            return method(self, *given, **named)
+        from torchmbf.execution import graphs  # noqa: PLC0415 (it imports the compiler)
+
+        if graphs.must_not_break() and len(given) <= len(positional):
+            return graphs.call(method, self, dict(zip(positional, given, strict=False)) | named)
+        return untraced(self, *given, **named)
 
     return cast(Method, call)
