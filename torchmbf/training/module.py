@@ -1,7 +1,6 @@
 """A filter and a loss as a LightningModule."""
 
 import math
-import re
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, nullcontext
@@ -25,16 +24,16 @@ from torchmbf.inference.minimizer import Minimizer
 from torchmbf.inference.objective import Objective
 from torchmbf.inference.warm_up import BETAS, cosine_rate
 from torchmbf.metrics.precision import in_float64, require_type_on
-from torchmbf.models.values.learning import SIGNATURE
 from torchmbf.training import defaults
-from torchmbf.training.checkpoints import describe, load_checkpoint, read_file, restore
+from torchmbf.training.checkpoints import describe, load_checkpoint, read_file
 from torchmbf.training.import_names import LightningModule
-from torchmbf.training.outlier_rules import adopt_rule, describe_rule, stored_rule
+from torchmbf.training.outlier_rules import adopt_rule, stored_rule
 from torchmbf.training.pairing import require_order_kept
 from torchmbf.training.predictions import Prediction
+from torchmbf.training.resuming import adapt_state, require_resumable, setup_of
 from torchmbf.training.seeds import generator_for
 from torchmbf.training.tally import SUMS, summarise, tally
-from torchmbf.training.values import learned_forms, learned_scalars
+from torchmbf.training.values import learned_scalars
 
 # What a fit without a limit is taken to last, in deciding whether to fuse its calls.
 _UNLIMITED_EPOCHS = 1000
@@ -221,7 +220,7 @@ class FilterModule(LightningModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint |= describe(self.filter)
         checkpoint["training"] = {
-            "setup": self._setup(),
+            "setup": setup_of(self.filter, self.loss_name),
             "settings": self._settings(),
             "optimizer": "adam" if self._minimizer is None else "bfgs",
             "failed_runs": self.failed_runs,
@@ -231,7 +230,7 @@ class FilterModule(LightningModule):
             checkpoint["training"]["search"] = self._minimizer.state_dict()
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        training, model = checkpoint["training"], self.filter.model
+        training = checkpoint["training"]
         setup, rule = training["setup"], stored_rule("the checkpoint", checkpoint)
         if self._trainer is None:  # `load_from_checkpoint`, whose own arguments come first.
             stored = training.get("settings", {"loss": setup["the loss"]})
@@ -239,32 +238,11 @@ class FilterModule(LightningModule):
             self._configure(**self._settings() | {k: stored[k] for k in stored.keys() - given})
             adopt_rule("the checkpoint", rule, self.filter)
         elif self.trainer.state.fn == "fit":
-            if describe_rule(rule) != describe_rule(self.filter.outliers):
-                raise ValueError(
-                    f"cannot resume: the fit had the outlier rule {rule}, but this has "
-                    f"{self.filter.outliers}"
-                )
-            for name, own in self._setup().items():
-                if setup[name] != own:
-                    raise ValueError(
-                        f"cannot resume: the fit had {name} {setup[name]}, but this has {own}"
-                    )
+            require_resumable(checkpoint, self.filter, self.loss_name)
         self.failed_runs, self.skipped_steps = training["failed_runs"], training["skipped_steps"]
         if self._minimizer is not None:
             self._minimizer.load_state_dict(_compat.stored_search(checkpoint))
-
-        state, prefix = checkpoint["state_dict"], "filter.model."
-        own_state = model.state_dict(prefix=prefix)
-        others = {name: x for name, x in state.items() if not name.startswith(prefix)}
-        differing = (key for key in state.keys() ^ {*others, *own_state} if SIGNATURE not in key)
-        if setup["learned"] != self._setup()["learned"] or any(differing):
-            # An earlier version's state dict names no forms, but values by name load under any.
-            restore("the checkpoint", checkpoint["model"], model)
-            if self._trainer is None and not model.learned():
-                pairs = re.findall(r"([\w.]+)(?: as (\w+))?", setup["learned"])
-                forms: dict[str, Any] = {name: form or None for name, form in pairs}
-                model.learn(**forms)
-            checkpoint["state_dict"] = others | model.state_dict(prefix=prefix)
+        adapt_state(checkpoint, self.filter.model, may_learn=self._trainer is None)
 
     def _configure(self, loss: str, learning_rate: float, truncate: int | None, seed: int) -> None:
         if loss not in LOSSES:
@@ -282,16 +260,6 @@ class FilterModule(LightningModule):
             "learning_rate": float(self.learning_rate),
             "truncate": self._truncate,
             "seed": self._seed,
-        }
-
-    def _setup(self) -> dict[str, str]:
-        """What must be the same for a stored optimiser state and earlier losses to apply."""
-        forms = learned_forms(self.filter.model)
-        learned = [f"{name} as {form}" if form else name for name, form in forms.items()]
-        return {
-            "the loss": self.loss_name,
-            "the filter": type(self.filter).__name__,
-            "learned": f"[{', '.join(learned)}]",
         }
 
     def _iterate(self, minimizer: Minimizer) -> None:
@@ -367,8 +335,10 @@ class FilterModule(LightningModule):
         silenced = warnings.catch_warnings(action="ignore", category=FilterWarning)
         in_a_fit = self.trainer.state.fn == "fit" or self.validation_draws > 0
         epochs = calls or (self.trainer.max_epochs if in_a_fit else 1)
-        repeated = kernels.planning(repeats=epochs if epochs and epochs > 0 else _UNLIMITED_EPOCHS)
-        with repeated, silenced if self._has_warned else nullcontext():
+        repeats = epochs if epochs and epochs > 0 else _UNLIMITED_EPOCHS
+        if calls is None and self.trainer.training:
+            repeats *= int(min(self.trainer.num_training_batches, _UNLIMITED_EPOCHS))
+        with kernels.planning(repeats=repeats), silenced if self._has_warned else nullcontext():
             out = self(batch, generator)
         self._has_warned |= bool(out.failed.any())
         return out
