@@ -9,7 +9,8 @@ from torchmbf import linalg as la
 Report = dict[str, Tensor]
 
 # How much is joined at once: enough to write whole cache lines, and little enough to stay in cache.
-_MOST_STEPS, _MOST_NUMBERS = 32, 2**19
+# Joining fewer steps saves less than its copy costs.
+_FEWEST_STEPS, _MOST_STEPS, _MOST_NUMBERS = 4, 32, 2**19
 
 
 class History:
@@ -30,7 +31,8 @@ class History:
         """Append one step."""
         if not self._at_once:
             numbers = self._runs * sum(value[0].numel() for value in report.values())
-            self._at_once = max(1, min(_MOST_STEPS, _MOST_NUMBERS // numbers))
+            fitting = min(_MOST_STEPS, _MOST_NUMBERS // numbers)
+            self._at_once = fitting if fitting >= _FEWEST_STEPS else 1
         self._pending.append(report)
         if len(self._pending) == self._at_once and not self._differentiable():
             self._write()
@@ -49,19 +51,20 @@ class History:
         reports = reversed(self._pending) if torch.is_grad_enabled() else ()
         return any(value.requires_grad for report in reports for value in report.values())
 
-    def _join(self) -> Report:
+    def _join(self, views: bool = False) -> Report:
         joined = {}
         for name in self._pending[0] if self._pending else ():
             steps: list[Tensor] = [report[name] for report in self._pending]
             if len({step.shape for step in steps}) > 1:
                 steps = list(torch.broadcast_tensors(*steps))
-            stacked = la.stack_steps(steps)
+            alone = views and len(steps) == 1 and steps[0].is_contiguous()
+            stacked = steps[0][:, None] if alone else la.stack_steps(steps)
             joined[name] = stacked.expand(self._runs, *stacked.shape[1:])
         return joined
 
     def _write(self) -> None:
         end = self._written + len(self._pending)
-        for name, steps in self._join().items():
+        for name, steps in self._join(views=True).items():
             if name not in self._outputs:
                 self._outputs[name] = steps.new_empty(self._runs, self._steps, *steps.shape[2:])
             self._outputs[name][:, self._written : end] = steps

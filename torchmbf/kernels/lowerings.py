@@ -79,7 +79,8 @@ LOWERINGS: dict[str, Callable[..., Any]] = {
     "project_adjoint": _project_adjoint,
     "cholesky": _cholesky,
     **dict.fromkeys(
-        ("checked_cholesky", "is_definite", "symmetric", "matmul", "matvec"), _as_defined
+        ("checked_cholesky", "is_definite", "symmetric", "matmul", "matvec", "solve_any"),
+        _as_defined,
     ),
     "solve": _solve,
     "block": _block,

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch._C import _functorch
 
-from torchmbf.kernels import hints
+from torchmbf.kernels import hints, policy
 from torchmbf.kernels.lowerings import LOWERINGS
 from torchmbf.kernels.policy import is_transformed
 
@@ -28,19 +28,21 @@ class Primitive:
         whole: The same, in operations on whole matrices, such as LAPACK's.
         prefers_whole: Which of them torch should run. It takes the arguments, after one that says
             whether each operation is dispatched singly, on the batch that its shapes show.
+        looks: Whether that choice reads values, which it may only where the step just runs.
     """
 
     name: str
     elementwise: Callable[..., Any]
     whole: Any = None
     prefers_whole: Callable[..., bool] | None = None
+    looks: bool = False
 
     def __call__(self, *args: Any) -> Any:
         if hints.is_recording():
             return LOWERINGS[self.name](self.elementwise, self.whole, *args)
         if self.prefers_whole is None:
             return self.elementwise(*args)
-        is_eager = not is_transformed()
+        is_eager = policy.is_eager() if self.looks else not is_transformed()
         if self.prefers_whole(is_eager, *args) and (is_eager or not _is_forward_over_forward()):
             return self.whole(*args)
         return self.elementwise(*args)

@@ -34,7 +34,7 @@ from torchmbf.linalg.products import (
     root_times,
     solve_vector,
     squared_distances,
-    symmetric,
+    symmetric_sum,
     transform,
 )
 from torchmbf.linalg.selecting import (
@@ -94,7 +94,7 @@ __all__ = [
     "squared_distances",
     "stack_steps",
     "submatrix",
-    "symmetric",
+    "symmetric_sum",
     "take",
     "take_columns",
     "take_rows",

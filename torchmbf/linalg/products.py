@@ -95,9 +95,9 @@ def gram(root: Tensor) -> Tensor:
     return matmul(root, root.mT)
 
 
-def symmetric(matrix: Tensor) -> Tensor:
-    """Exactly symmetric matrices, from those that are so up to rounding."""
-    return _symmetric(matrix)
+def symmetric_sum(matrix: Tensor, other: Tensor) -> Tensor:
+    """The sum of matrices that are symmetric up to rounding and of others that are exactly so."""
+    return _symmetric_sum(matrix, other)
 
 
 def particle_sum(vectors: Tensor, weights: Tensor) -> Tensor:
@@ -152,10 +152,14 @@ def _matmul_of_few(left: Tensor, right: Tensor) -> Tensor:
     return left @ (right[0, 0] if right.shape[0] == right.shape[1] == 1 else right)
 
 
-def _from_upper_half(matrix: Tensor) -> Tensor:
+def _from_upper_half(matrix: Tensor, other: Tensor) -> Tensor:
     """A kernel then computes no more than that half."""
-    counts = torch.arange(matrix.shape[-1], device=matrix.device)
-    return torch.where(counts[:, None] <= counts, matrix, matrix.mT)
+    total, counts = matrix + other, torch.arange(matrix.shape[-1], device=matrix.device)
+    return torch.where(counts[:, None] <= counts, total, total.mT)
+
+
+def _from_both_halves(matrix: Tensor, other: Tensor) -> Tensor:
+    return torch.add(other, matrix + matrix.mT, alpha=0.5)
 
 
 def _are_few_and_small(is_eager: bool, matrix: Tensor, vector: Tensor) -> bool:
@@ -163,8 +167,8 @@ def _are_few_and_small(is_eager: bool, matrix: Tensor, vector: Tensor) -> bool:
     return is_small and lapack.are_few(is_eager, matrix, vector)
 
 
-_symmetric = kernels.Primitive(
-    "symmetric", _from_upper_half, lambda matrix: (matrix + matrix.mT) / 2, lambda *_: True
+_symmetric_sum = kernels.Primitive(
+    "symmetric", _from_upper_half, _from_both_halves, lambda *_: True
 )
 _matmul = kernels.Primitive("matmul", _matmul_of_many, _matmul_of_few, lapack.are_few)
 _matvec = kernels.Primitive("matvec", _matvec_of_many, _matvec_of_few, _are_few_and_small)

@@ -24,7 +24,7 @@ def inverse_pivots(lower: Tensor) -> Tensor:
 
 def solve(lower: Tensor, matrix: Tensor, transposed: bool = False) -> Tensor:
     """`L⁻¹ matrix`, or `L⁻ᵀ matrix`, with zeros in the rows whose pivot is null."""
-    return _solve(lower, matrix, transposed)
+    return _solve_any(lower, matrix, transposed)
 
 
 def divisor(square: Tensor, floor: Tensor) -> Tensor:
@@ -65,8 +65,12 @@ def _solve_whole(lower: Tensor, matrix: Tensor, transposed: bool) -> Tensor:
     null = (diagonal(lower) == 0).to(lower.dtype)[..., None]
     keep = 1 - null
     padded = torch.addcmul((counts[:, None] == counts) * null, lower, keep * keep.mT)
-    padded = padded.mT if transposed else padded
-    return torch.linalg.solve_triangular(padded, matrix * keep, upper=transposed)
+    return _solve_regular(padded, matrix * keep, transposed)
+
+
+def _solve_regular(lower: Tensor, matrix: Tensor, transposed: bool) -> Tensor:
+    lower = lower.mT if transposed else lower
+    return torch.linalg.solve_triangular(lower, matrix, upper=transposed)
 
 
 def _prefers_whole(is_eager: bool, lower: Tensor, matrix: Tensor, _: bool) -> bool:
@@ -74,4 +78,11 @@ def _prefers_whole(is_eager: bool, lower: Tensor, matrix: Tensor, _: bool) -> bo
     return lapack.is_faster(is_eager, lower, size) and lapack.is_faster(is_eager, matrix, size)
 
 
+def _is_regular(is_eager: bool, lower: Tensor, matrix: Tensor, transposed: bool) -> bool:
+    """Whether LAPACK is preferred, and a look shows that there is no null pivot to hide from it."""
+    is_whole = is_eager and lower.is_cpu and _prefers_whole(is_eager, lower, matrix, transposed)
+    return is_whole and bool(diagonal(lower).all())
+
+
 _solve = kernels.Primitive("solve", _substitute, _solve_whole, _prefers_whole)
+_solve_any = kernels.Primitive("solve_any", _solve, _solve_regular, _is_regular, looks=True)

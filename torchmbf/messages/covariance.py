@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchmbf import kernels
 from torchmbf import linalg as la
 from torchmbf.messages.gaussian import Affine, Evidence, Gaussian, Observation, Prediction, score
 
@@ -44,7 +45,7 @@ class Joint(NamedTuple):
 
     def marginal(self) -> Moments:
         """Integrate out the Gaussian that it depends on."""
-        return Moments(self.mean, la.symmetric(self.signal + self.noise))
+        return Moments(self.mean, la.symmetric_sum(self.signal, self.noise))
 
 
 def from_root(gaussian: Gaussian) -> Moments:
@@ -87,11 +88,19 @@ def condition(
     plain, eps = cov.detach(), torch.finfo(cov.dtype).eps
     before, noise = la.diagonal(prior.cov.detach()), la.diagonal(expected.noise.detach())
     drowned = (noise > 0) & (noise <= _ROUNDINGS * eps * la.diagonal(spread.detach()))
-    slack = torch.where(before == 0, 1, eps**0.5 * before)
-    spoiled = drowned.any(-1) | (fit.log_density == torch.inf) | ~la.is_definite(plain, slack)
+    spoiled = drowned.any(-1) | (fit.log_density == torch.inf)
     # What is left of an entry that is now known exactly is rounding, and may be negative.
-    known = (la.diagonal(plain) <= _ROUNDINGS * eps * before).to(cov.dtype)
-    known = known.masked_fill(spoiled[..., None], torch.nan)
-    cov = torch.addcmul(cov, plain, known[..., None].maximum(known[..., None, :]), value=-1)
+    known = la.diagonal(plain) <= _ROUNDINGS * eps * before
+    if not _is_plainly_sound(plain, known | spoiled[..., None]):
+        spoiled = spoiled | ~la.is_definite(plain, torch.where(before == 0, 1, eps**0.5 * before))
+        shed = known.to(cov.dtype).masked_fill(spoiled[..., None], torch.nan)
+        cov = torch.addcmul(cov, plain, shed[..., None].maximum(shed[..., None, :]), value=-1)
     posterior = Moments(la.affine(gain, whitened, prior.mean), cov)
     return posterior, fit._replace(log_density=fit.log_density.masked_fill(spoiled, -torch.inf))
+
+
+def _is_plainly_sound(cov: Tensor, doubtful: Tensor) -> bool:
+    """Whether a look, where that is free, shows no covariance to need mending or marking."""
+    if not (cov.is_cpu and kernels.is_eager()) or doubtful.any():
+        return False
+    return not torch.linalg.cholesky_ex(cov.mT).info.any()
