@@ -1,7 +1,7 @@
 """Live data: a 4-state Kalman filter that is handed one NumPy reading at a time, in float64.
 
-Each contestant updates, has its mean read, and predicts. Only torchmbf checks its input, allows
-missing entries and computes a log-likelihood.
+Each contestant updates and predicts, and in `live_means` has its mean read between the two. Only
+torchmbf checks its input, allows missing entries and computes a log-likelihood.
 """
 
 import copy
@@ -23,17 +23,34 @@ def matrices(problem):
     ]
 
 
+class LastStep(problems.Problem):
+    """Only the last mean is asked for."""
+
+    def error(self, mean, data):
+        return super().error(mean, data._replace(states=data.states[:, -1:]))
+
+
+def parted(problem, data):
+    """The readings after which nothing is read, and those after which the mean is."""
+    readings = list(data.observations[0].astype(float))
+    unread = len(readings) - 1 if isinstance(problem, LastStep) else 0
+    return readings[:unread], readings[unread:]
+
+
 def filterpy_kalman(problem, data):
     from filterpy.kalman import KalmanFilter
 
     *system, mean, cov = matrices(problem)
-    readings = data.observations[0].astype(float)
+    unread, read = parted(problem, data)
 
     def run():
-        kalman, means = KalmanFilter(len(mean), readings.shape[1]), []
+        kalman, means = KalmanFilter(len(mean), len(read[0])), []
         kalman.F, kalman.H, kalman.Q, kalman.R = system
         kalman.x, kalman.P = mean.copy(), cov.copy()
-        for y in readings:
+        for y in unread:
+            kalman.update(y)
+            kalman.predict()
+        for y in read:
             kalman.update(y)
             means.append(kalman.x)
             kalman.predict()
@@ -44,17 +61,17 @@ def filterpy_kalman(problem, data):
 
 def textbook_kalman(problem, data):
     moves, sensors, process, noise, *prior = matrices(problem)
-    readings = data.observations[0].astype(float)
+    unread, read = parted(problem, data)
 
     def run():
         (mean, cov), means = prior, []
-        for y in readings:
+        for y in unread + read:
             cross = sensors @ cov
             gain = np.linalg.solve(cross @ sensors.T + noise, cross).T
             mean, cov = mean + gain @ (y - sensors @ mean), cov - gain @ cross
             means.append(mean)
             mean, cov = moves @ mean, moves @ cov @ moves.T + process
-        return np.stack(means)[None]
+        return np.stack(means[len(unread) :])[None]
 
     return run
 
@@ -62,15 +79,18 @@ def textbook_kalman(problem, data):
 def ours(problem, data, loop, **options):
     os.environ["TORCHMBF_FUSE"] = "1"
     ekf = mbf.EKF(problems.make_model(problem.model).double())
-    return loop(ekf, data.observations[0].astype(float), **options)
+    return loop(ekf, *parted(problem, data), **options)
 
 
-def streamed(ekf, readings, history=0.0):
+def streamed(ekf, unread, read, history=0.0):
     start = ekf.stream(history=history)
 
     def run():
         stream, means = copy.copy(start), []
-        for y in readings:
+        for y in unread:
+            stream.update(y)
+            stream.predict()
+        for y in read:
             stream.update(y)
             means.append(stream.mean)
             stream.predict()
@@ -79,27 +99,31 @@ def streamed(ekf, readings, history=0.0):
     return run
 
 
-def with_states(ekf, readings):
+def with_states(ekf, unread, read):
     ekf.compile()
+    readings = [y[None] for y in unread + read]
 
     def run():
         state, means = ekf.init(1), []
-        for y in readings[:, None]:
+        for y in readings:
             state, estimate = ekf.update(state, y)
             means.append(estimate.mean)
             state = ekf.predict(state)
-        return torch.stack(means, 1)
+        return torch.stack(means[len(unread) :], 1)
 
     return run
 
 
-CONTEST = (
-    problems.Problem("linear4", runs=1, steps=10_000),
-    {
-        "filterpy": filterpy_kalman,
-        "textbook NumPy": textbook_kalman,
-        "EKF.stream": partial(ours, loop=streamed),
-        "EKF.stream with history": partial(ours, loop=streamed, history=50.0),
-        "EKF.update and predict": partial(ours, loop=with_states),
-    },
-)
+ENTRIES = {
+    "filterpy": filterpy_kalman,
+    "textbook NumPy": textbook_kalman,
+    "EKF.stream": partial(ours, loop=streamed),
+}
+OTHERS = {
+    "EKF.stream with history": partial(ours, loop=streamed, history=50.0),
+    "EKF.update and predict": partial(ours, loop=with_states),
+}
+CONTESTS = {
+    "live": (LastStep("linear4", runs=1, steps=10_000), ENTRIES),
+    "live_means": (problems.Problem("linear4", runs=1, steps=10_000), ENTRIES | OTHERS),
+}

@@ -230,7 +230,7 @@ def scored_by_hand(problem, model, features):
 def build(problem, model, engine):
     os.environ["TORCHMBF_FUSE"] = "0" if engine == "torch" else "1"
     chosen = mbf.BootstrapPF(model, problem.particles) if problem.particles else mbf.EKF(model)
-    return chosen.compile() if engine == "compiled" else chosen
+    return chosen if engine in ("auto", "torch") else chosen.compile()
 
 
 def dynamics_loss(problem, data, engine):
@@ -242,7 +242,13 @@ def dynamics_loss(problem, data, engine):
         peer = particles_by_pydpf(problem, model)
         return model, lambda: -peer(readings).mean() / problem.steps
     chosen = build(problem, model.learn("process_cov", "observation_cov"), engine)
-    return model, lambda: -chosen(readings).log_likelihood.mean() / problem.steps
+
+    def swapped(readings):
+        values = {name: 1 * x for name, x in chosen.named_parameters() if x.requires_grad}
+        return torch.func.functional_call(chosen, values, readings)
+
+    call = swapped if engine == "functional_call" else chosen
+    return model, lambda: -call(readings).log_likelihood.mean() / problem.steps
 
 
 def encoder_loss(problem, data, engine):
@@ -279,10 +285,11 @@ def likelihood_loss(problem, data, engine):
 
 
 def train(problem, data, engine):
-    """`engine` is "hand", "pydpf", or one of those of `ours.build`."""
+    """`engine` is "hand", "pydpf", one of `ours.build`'s, "functional_call" or "fullgraph"."""
     torch.manual_seed(1)
     jobs = {"dynamics": dynamics_loss, "encoder": encoder_loss, "likelihood": likelihood_loss}
     module, loss = jobs[problem.job](problem, data, engine)
+    loss = torch.compile(loss, fullgraph=True) if engine == "fullgraph" else loss
     optimiser = torch.optim.Adam([x for x in module.parameters() if x.requires_grad], 1e-8)
     pending = [WARM_UP if engine == "auto" else 0]
 

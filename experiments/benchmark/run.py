@@ -70,13 +70,13 @@ def ensemble_contest(members, **settings):
     }
 
 
-def training_contest(job, **sizes):
+def training_contest(job, *others, **sizes):
     problem = neural.Training(job, **sizes)
     entries = {"by hand": partial(neural.train, engine="hand")}
     if problem.particles and job == "dynamics":
         entries["pydpf"] = partial(neural.train, engine="pydpf")
     name = "BootstrapPF" if problem.particles else "EKF"
-    engines = {name: "auto", f"{name} compiled": "compiled", f"{name} torch": "torch"}
+    engines = {name: "auto", f"{name} torch": "torch"} | {f"{name}, {x}": x for x in others}
     return problem, entries | {k: partial(neural.ours, engine=v) for k, v in engines.items()}
 
 
@@ -109,7 +109,7 @@ CONTESTS = {
             "EKF.stream": partial(live.ours, loop=live.streamed),
         },
     ),
-    "live": live.CONTEST,
+    **live.CONTESTS,
     "seasonal": seasonal.CONTEST,
     "ekf": (Problem(), EKFS | {"EKF torch": ours("EKF", engine="torch")}),
     "particles": (
@@ -148,11 +148,15 @@ CONTESTS = {
     "letkf": ensemble_contest(7, inflation=1.04, radius=7.28),
     "states_40": kalman_contest(40, 128, 50, 0.1, PLAIN | COVARIANCES),
     "states_100": kalman_contest(100, 64, 30, 0.1, PLAIN | COVARIANCES),
-    "neural_ekf_8": training_contest("dynamics", states=8),
+    "neural_ekf_8": training_contest("dynamics", "functional_call", states=8),
     "neural_ekf_32": training_contest("dynamics", states=32, hidden=(128,)),
     "neural_pf_8": training_contest("dynamics", states=8, particles=100),
     "neural_pf_32": training_contest("dynamics", states=32, hidden=(128,), particles=100),
-    "encoder": training_contest("encoder", runs=16, steps=30),
+    "neural_ekf_deep": training_contest("dynamics", states=12, hidden=(40, 24), activation="SiLU"),
+    "neural_pf_deep": training_contest(
+        "dynamics", states=5, hidden=(48, 48, 48), activation="ELU", particles=100
+    ),
+    "encoder": training_contest("encoder", "fullgraph", runs=16, steps=30),
     "learned_likelihood": training_contest(
         "likelihood", runs=16, steps=30, activation="ReLU", particles=100
     ),
