@@ -56,7 +56,7 @@ def test_gradients_equal_those_of_the_joint_gaussian(size):
         model = hard_systems.Moving(roots, direction, dtype)
         # The moments of a vague or oddly scaled system cannot simply be added up.
         fields = ["log_likelihood"] + ["mean", "cov"] * (kind not in ("vague", "units"))
-        for name in ("EKF",) if kind == "arma" else ("EKF", "UKF"):
+        for name in ("EKF", "UKF"):
             out = getattr(mbf, name)(model)(readings[None])
             for field in fields:
                 (found,) = torch.autograd.grad(
@@ -65,6 +65,21 @@ def test_gradients_equal_those_of_the_joint_gaussian(size):
                 slopes = getattr(exact, field)
                 allowed = tolerance(name, kind, dtype) * (1 + slopes.norm())
                 assert (found - slopes.sum()).abs() < allowed, (name, kind, dtype, field)
+
+
+@pytest.mark.parametrize("offset", [0.0, 1e4])
+@pytest.mark.parametrize("form", some(["square_root", "covariance", "fused"], ["fused"]))
+def test_the_rounding_of_sigma_points_does_not_spoil_a_gradient(form, offset):
+    for kind, seed in (("arma", 4), ("arma", 5), ("low rank", 4)):
+        roots, readings = hard_systems.draw(kind, 4, torch.float64, seed=seed)
+        roots = roots._replace(mean=roots.mean + offset)
+        direction = hard_systems.direction(kind, roots)
+        exact = precise.derivatives(roots, direction, readings).filtered.log_likelihood
+        model = hard_systems.Moving(roots, direction, torch.float64)
+        chosen = mbf.UKF(model).compile() if form == "fused" else mbf.UKF(model, form=form)
+        out = chosen(readings[None])
+        (found,) = torch.autograd.grad(out.log_likelihood.sum(), model.t)
+        assert found.item() == pytest.approx(float(exact), rel=1e-7), kind
 
 
 @each_size

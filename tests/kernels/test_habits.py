@@ -14,6 +14,7 @@ from tests.support.fused import fused_scan
 from torchmbf import kernels
 from torchmbf.kernels import policy
 from torchmbf.kernels.native import kernel
+from torchmbf.training import Batch, FilterData, FilterModule, fit
 
 pytestmark = pytest.mark.usefixtures("quick_builds")
 Y = randn(2, 8, 1)
@@ -46,6 +47,22 @@ def engines(chosen, count, observations=Y, before=lambda index: None):
         chosen(observations)
         found += chosen.last_engine[0]
     return found
+
+
+@pytest.mark.exhaustive
+@pytest.mark.filterwarnings("ignore:.*no epoch validated better")
+def test_a_fit_counts_its_batches_as_well_as_its_epochs():
+    class Noting(mbf.EKF):
+        def forward(self, *given, **named):
+            out = super().forward(*given, **named)
+            used.setdefault(torch.is_grad_enabled(), self.last_engine)
+            return out
+
+    for batch_size, engine in ((20, "torch"), (1, "fused")):
+        used, runs = {}, Batch(randn(20, 16, 1))
+        data = FilterData(runs, validation=Batch(randn(1, 16, 1)), batch_size=batch_size)
+        fit(FilterModule(Noting(Walk()), learning_rate=0.01), data, epochs=1)
+        assert used[True] == engine
 
 
 def test_a_training_loop_is_fused_from_its_twentieth_step_and_reproduces():

@@ -64,7 +64,7 @@ def outside_graphs(method: Method) -> Method:
     def call(self: Any, *given: Any, **named: Any) -> Any:
         if not torch.compiler.is_dynamo_compiling():
             return method(self, *given, **named)
-        from torchmbf.execution import graphs  # noqa: PLC0415 (it imports the compiler)
+        from torchmbf.execution import graphs
 
         if graphs.must_not_break() and len(given) <= len(positional):
             return graphs.call(method, self, dict(zip(positional, given, strict=False)) | named)

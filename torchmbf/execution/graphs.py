@@ -124,8 +124,8 @@ def _forward(
     for own, passed in zip(held, given[len(names) :], strict=True):
         if own.data_ptr() != passed.data_ptr() and not own.allclose(passed, 0, 0, equal_nan=True):
             raise RuntimeError(
-                f"a tensor of {type(algorithm).__name__} is written to before its call, but a graph "
-                f"does that only when it ends; write to it outside the compiled function, {_FIX}"
+                f"a tensor of {type(algorithm).__name__} is written to before its call, but a "
+                f"graph does that only when it ends; write to it outside the graph, {_FIX}"
             )
     with _differentiating(any(wanted)):
         # A graph may reuse the memory of the operator's arguments and results.

@@ -3,9 +3,11 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from torchmbf import linalg as la
 from torchmbf.messages import covariance, gaussian
 from torchmbf.messages.covariance import Joint, Moments
 from torchmbf.messages.gaussian import Affine, Evidence, Gaussian, Observation, Prediction
+from torchmbf.messages.unscented import for_sigma_points
 
 RootRule = Callable[[Gaussian], Prediction]
 
@@ -21,7 +23,7 @@ class Form(NamedTuple):
         condition: The update, from the joint law with the measurement.
         marginal: The next belief, from the joint law with the next state. The function that it
             is also given keeps a root square.
-        compact: The same belief, no larger than it need be.
+        compact: A filtered belief, ready for sigma points. It is also given the prediction.
         failure: What a log-likelihood of −∞ means, if more than an overflow.
     """
 
@@ -31,7 +33,7 @@ class Form(NamedTuple):
     through_root: Callable[[RootRule, Any], Any]
     condition: Callable[[Any, Any, Observation], tuple[Any, Evidence]]
     marginal: Callable[[Any, Callable[[Prediction], Gaussian]], Any]
-    compact: Callable[[Any], Any]
+    compact: Callable[[Any, Any], Any]
     failure: str | None = None
 
 
@@ -47,7 +49,7 @@ SQUARE_ROOT = Form(
     through_root=lambda rule, belief: rule(belief),
     condition=gaussian.condition,
     marginal=lambda move, squared: squared(move),
-    compact=Gaussian.compact,
+    compact=lambda belief, before: for_sigma_points(belief, la.root_std(before.root.detach())),
 )
 
 COVARIANCE = Form(
@@ -57,7 +59,7 @@ COVARIANCE = Form(
     through_root=_through_factor,
     condition=covariance.condition,
     marginal=lambda move, _: move.marginal(),
-    compact=lambda belief: belief,
+    compact=lambda belief, _: belief,
     failure=(
         "a covariance is no longer positive, or rounding has left nothing of it; use "
         'form="square_root", which keeps twice as many digits'

@@ -14,6 +14,7 @@ from torchmbf.linalg import Entries
 from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import Evidence, Gaussian, Prediction
 from torchmbf.messages.outliers import OutlierRule
+from torchmbf.messages.unscented import for_sigma_points
 from torchmbf.models.function import NoisyFunction
 from torchmbf.models.model import Model
 from torchmbf.models.propagation import by_sigma_points, expansion_at, linearized
@@ -81,7 +82,7 @@ class _KalmanFilter(Filter):
         raise NotImplementedError
 
     def _compact(self, move: Prediction) -> Gaussian:
-        return move.compact()
+        return for_sigma_points(move.marginal())
 
 
 class EKF(_KalmanFilter):
@@ -178,4 +179,4 @@ class UKF(_KalmanFilter):
 
     def _update(self, predicted: Any, context: Context) -> tuple[Any, Evidence]:
         filtered, evidence = super()._update(predicted, context)
-        return self._rules.compact(filtered), evidence
+        return self._rules.compact(filtered, predicted), evidence

@@ -65,8 +65,8 @@ def from_prediction(prediction: Prediction, root: Tensor) -> Joint:
     # Sigma points take their own rounding for noise, which would make an exact reading seem lost.
     with torch.no_grad():
         rounding = (mean.abs() + la.root_std(response)) * torch.finfo(mean.dtype).eps
-        is_real = la.root_std(noise) > _ROUNDINGS**2 * rounding
-    noise = noise * is_real[..., None]
+        shed = noise * (la.root_std(noise) <= _ROUNDINGS**2 * rounding)[..., None]
+    noise = noise - shed
     return Joint(mean, la.matmul(response, root.mT), la.gram(response), la.gram(noise))
 
 

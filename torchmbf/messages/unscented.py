@@ -6,6 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchmbf import kernels
 from torchmbf import linalg as la
 from torchmbf.linalg import Entries
 from torchmbf.messages.gaussian import Gaussian, Prediction
@@ -16,6 +17,8 @@ from torchmbf.spaces import Space
 _MAX_TURN = math.tau / 3
 # The fraction of a standard deviation over which the rate of turn is measured.
 _TRIAL_STEP = 2.0**-10
+# A pivot within so many roundings of the sigma points may be nothing but their rounding.
+_ROUNDINGS = 256
 
 
 def unscented(
@@ -56,6 +59,24 @@ def unscented(
     shift = shifts.sum(2, keepdim=True) / reach
     error_root = torch.cat([curvature, math.sqrt(excess) * shift], 2) if excess else curvature
     return Prediction((centre + shift)[:, :, 0], la.arrange(slope.mT), la.arrange(error_root.mT))
+
+
+def for_sigma_points(belief: Gaussian, std: Tensor | None = None) -> Gaussian:
+    """The belief with a triangular root, whose columns place the next sigma points.
+
+    To keep a root triangular, its derivative divides by the pivots. Where one is only the rounding
+    of earlier points, which lay `std` from the mean, that of `compress` is taken instead.
+    """
+    compact = belief.compact()
+    if compact is belief or not belief.root.requires_grad:
+        return compact
+    lower = compact.root.detach()
+    scale = belief.mean.detach().abs() + (la.root_std(lower) if std is None else std)
+    pivots, least = la.diagonal(lower), _ROUNDINGS * torch.finfo(lower.dtype).eps * scale
+    doubtful = ((pivots > 0) & (pivots < least)).any(-1)[..., None, None]
+    if doubtful.is_cpu and kernels.is_eager() and not doubtful.any():
+        return compact
+    return compact._replace(root=torch.where(doubtful, belief.compress().root, compact.root))
 
 
 def angular_spread(
