@@ -115,7 +115,8 @@ def test_an_automatic_attempt_only_logs(caplog):
 
 
 @pytest.mark.parametrize("variable", ["CC", "CXX"])
-def test_without_a_compiler_it_warns_and_runs_in_torch(variable, monkeypatch):
+def test_without_a_compiler_it_warns_and_runs_in_torch(variable, monkeypatch, tmp_path):
+    monkeypatch.setenv("TORCHMBF_CACHE", str(tmp_path))  # A warm one needs no compiler.
     monkeypatch.delenv("CC", raising=False)
     monkeypatch.setenv(variable, "no-such-compiler")
     with pytest.warns(mbf.FilterWarning, match="no C11 compiler .*no-such-compiler"):

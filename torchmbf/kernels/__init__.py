@@ -10,8 +10,7 @@ from torchmbf.kernels.hints import (
     sparse,
     unrolled,
 )
-from torchmbf.kernels.native.compiler import find as find_compiler
-from torchmbf.kernels.native.kernel import Span
+from torchmbf.kernels.native.kernel import Span, find_compiler
 from torchmbf.kernels.passes import has_target
 from torchmbf.kernels.plan import Owner
 from torchmbf.kernels.policy import (

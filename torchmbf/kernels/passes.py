@@ -18,7 +18,7 @@ from torchmbf.kernels.recording.steps import Backward, Forward
 from torchmbf.kernels.recording.tape import Ref, Routine
 from torchmbf.kernels.shared_gradients import SharedGradients, sparsify
 
-Target = compiler.Compiler | cuda.Gpu
+Target = compiler.Compiler | cuda.Gpu | None
 Kernel = native.Kernel | cuda.GpuKernel
 
 # The memory for one batch's gradients of shared tensors. A batch still has work for a few threads.
@@ -64,7 +64,7 @@ def has_target(device: torch.device) -> bool:
 
 def find_target(device: torch.device) -> Target:
     """What builds the kernels for tensors on a device that `has_target`."""
-    return cuda.find(device) if cuda.serves(device) else compiler.find()
+    return cuda.find(device) if cuda.serves(device) else native.find_compiler()
 
 
 def forward_kernel(target: Target, step: Forward) -> Kernel:

@@ -46,6 +46,8 @@ class Emitter:
     # What one `BLOCK` passes to another, and the statements with which each begins.
     arguments = "w, in, out, externs"
     preamble: tuple[str, ...] = ()
+    # What precedes a loop whose iterations may run in any order.
+    independent = ""
 
     def __init__(self, memory: Memory) -> None:
         self.memory = memory
@@ -147,10 +149,9 @@ class Emitter:
         dtype, axis = node.dtype, node.detail[0]
         lowest = -math.inf if dtype in FLOATS else -(2 ** (63 if dtype == "i64" else 31))
         neutral = {"sum": 0, "prod": 1, "max": lowest}[kind]
-        own = self._lvalue(self._home(node))
         if axis != self._domain[-1]:
             self._fill(node, literal(neutral, dtype))
-            self._inside.append(self._join(kind, dtype, own, value))
+            self._inside.append(self._join(kind, dtype, self._lvalue(self._home(node)), value))
             return
         total, start = f"t{len(self._before)}", self._constant(neutral, dtype)
         self._before.append(f"{self._type(dtype)} {total} = {start};")
@@ -161,7 +162,11 @@ class Emitter:
             carry = [f"{total}s += {total};", f"{total} = {start};"]
             self._inside += braced(f"if ({counter(axis)}%{stretch} == 0)", carry)
             self._after.append(f"{total} += {total}s;")
-        self._after.append(f"{own} = {self._across(kind, dtype, total)};")
+        self._conclude(node, kind, total)
+
+    def _conclude(self, node: Node, kind: str, total: str) -> None:
+        own = self._lvalue(self._home(node))
+        self._after.append(f"{own} = {self._across(kind, node.dtype, total)};")
 
     def _scan(self, node: Node) -> None:
         """As in torch, floats are accumulated in float64."""
@@ -176,10 +181,15 @@ class Emitter:
         self._inside.append(join("sum", node.dtype, target, value))
 
     def _fill(self, node: Node, value: str) -> None:
+        entry, count = self._entries(node)
+        loop = f"{self.independent}for ({self.counter_type} k = 0; k < {count}; k++)"
+        self._setup.append(f"{loop} {self.entry(entry)} = {value};")
+
+    def _entries(self, node: Node) -> tuple[Address, int]:
+        """The entry `k` of a node's buffer, and how many it has."""
         home = self._home(node)
-        count = node.axes[0].extent * home.slopes[node.axes[0]]
-        entry = self.entry(home._replace(slopes={}, computed=("k",)))
-        self._setup.append(f"{self._independent_loop(count)} {entry} = {value};")
+        count = node.axes[0].extent * home.slopes[node.axes[0]] if node.axes else 1
+        return home._replace(slopes={}, computed=("k",)), count
 
     def _call(self, node: Node) -> None:
         """A function of `projection.h`, from one table to another."""
@@ -253,9 +263,10 @@ class Emitter:
         i, step = counter(axis), self._step(axis)
         return f"for ({self.counter_type} {i} = 0; {i} < {axis.extent}; {i} += {step})"
 
-    def _independent_loop(self, count: int) -> str:
-        """The head of a loop over `k`, whose iterations may run in any order."""
-        return f"for ({self.counter_type} k = 0; k < {count}; k++)"
+    def _nested(self, axes: Sequence[Axis], lines: list[str]) -> list[str]:
+        for axis in reversed(axes):
+            lines = braced(self._loop(axis), lines)
+        return lines
 
     def _step(self, axis: Axis) -> int:
         """How many iterations of a loop are taken at once."""

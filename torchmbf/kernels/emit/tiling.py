@@ -1,7 +1,6 @@
 """Matrix products for the vector dialect, a tile of the result at a time, held in registers."""
 
 import math
-from collections.abc import Sequence
 from itertools import product
 
 from torchmbf.kernels.emit.allocator import round_up
@@ -51,8 +50,8 @@ class TiledDialect(VectorDialect):
             lines += braced(f"for (i64 {k} = s; {k} < s+{STRETCH} && {k} < {end}; {k}++)", terms)
             lines += [f"{at} = s ? {at}+{t} : {t};" for at, t in stores]
             lines = braced(f"for (i64 s = 0; s < {end}; s += {STRETCH})", lines)
-        lines = _over_tiles(rows, rows.extent, height, lines)
-        lines = _over_tiles(columns, round_up(columns.extent, step), breadth * step, lines)
+        lines = self._over_tiles(rows, 1, height, lines)
+        lines = self._over_tiles(columns, step, breadth * step, lines)
         return self._nested([axis for axis in node.axes if axis not in (rows, columns)], lines)
 
     def _tile(self, dtype: str, rows: int, columns: int) -> tuple[int, int]:
@@ -81,17 +80,11 @@ class TiledDialect(VectorDialect):
             return self._nested([a for a in copy.slopes if a not in (along, across)], [call])
         return []
 
-    def _nested(self, axes: Sequence[Axis], lines: list[str]) -> list[str]:
-        for axis in reversed(axes):
-            lines = braced(self._loop(axis), lines)
-        return lines
-
-
-def _over_tiles(axis: Axis, end: int, size: int, lines: list[str]) -> list[str]:
-    """The last tile overlaps the one before it, so that all have one size."""
-    i = counter(axis)
-    inside = [f"if ({i} > {end - size}) {i} = {end - size};"] * bool(end % size) + lines
-    return braced(f"for (i64 {i} = 0; {i} < {end}; {i} += {size})", inside)
+    def _over_tiles(self, axis: Axis, step: int, size: int, lines: list[str]) -> list[str]:
+        """The last tile overlaps the one before it, so that all have one size."""
+        i, end = counter(axis), round_up(axis.extent, step)
+        inside = [f"if ({i} > {end - size}) {i} = {end - size};"] * bool(end % size) + lines
+        return braced(f"for (i64 {i} = 0; {i} < {end}; {i} += {size})", inside)
 
 
 def _moved(address: Address, axis: Axis, steps: int) -> Address:

@@ -41,19 +41,22 @@ class Variant:
 
     Attributes:
         ports: For each port, its offset in a frame in bytes, and its length with padding.
-        workspace, frame: Their sizes in bytes.
+        frame: Its size in bytes.
     """
 
     def __init__(self, plan: Schedule, ports: list[Port], simd: Simd, lanes: int) -> None:
         self.simd, self.lanes = simd, lanes
-        self.workspace = self.frame = 0
+        self._taken = self.frame = 0
         self.ports: list[tuple[int, int]] = []
         inputs = dict(enumerate(map(self._add_port, ports)))
         outputs = {number: buffer._replace(array="out") for number, buffer in inputs.items()}
         self.memory = Memory(plan, self, ports, inputs, outputs)
-        self.workspace, self.frame = (
-            round_up(n, _CACHE_LINE) for n in (self.workspace, self.frame)
-        )
+        self.frame = round_up(self.frame, _CACHE_LINE)
+
+    @property
+    def workspace(self) -> int:
+        """The size in bytes of all that has been taken."""
+        return round_up(self._taken, _CACHE_LINE)
 
     def padding(self, node: Node) -> tuple[int, int]:
         """What all runs share is stored once, and so lies alike in both variants."""
@@ -66,8 +69,8 @@ class Variant:
     def take(self, dtype: str, count: int) -> Buffer:
         """Room in the workspace, aligned for the vectors that it holds."""
         size = count * self.simd.size(dtype)
-        start = round_up(self.workspace, min(_CACHE_LINE, size & -size))
-        self.workspace = start + size
+        start = round_up(self._taken, min(_CACHE_LINE, size & -size))
+        self._taken = start + size
         return Buffer("w", start // self.simd.size(dtype))
 
     def _add_port(self, port: Port) -> Buffer:
@@ -83,15 +86,12 @@ class Variant:
 class CpuDialect(Emitter):
     """Plain loops in a `Variant`'s memory, for the blocks that have no use for vectors."""
 
-    counter_type = "i64"
+    counter_type, independent = "i64", '_Pragma("omp simd") '
 
     def entry(self, address: Address) -> str:
         """The arrays are untyped. What is known of the index goes in the pointer, to be hoisted."""
         first = f"({address.dtype} *){address.array}+({linear(address.offset, address.slopes)})"
         return f"({first})[{'+'.join(address.computed) or 0}]"
-
-    def _independent_loop(self, count: int) -> str:
-        return f'_Pragma("omp simd") {super()._independent_loop(count)}'
 
 
 class VectorDialect(CpuDialect):

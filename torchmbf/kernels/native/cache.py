@@ -1,7 +1,7 @@
 """Built kernels on disk.
 
-A kernel is one file, `<key>-<checksum>.so` or `.cuda`. It is built elsewhere in the folder and then
-renamed, so no process ever sees half of one. One that does not match its checksum is deleted.
+A kernel is one file, `<key>-<checksum>.so`, `.dll` or `.cuda`. It is built elsewhere in the folder
+and then renamed, so no process ever sees half of one. One that fails its checksum is deleted.
 """
 
 import atexit
@@ -9,9 +9,10 @@ import hashlib
 import logging
 import os
 import shutil
+import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -34,37 +35,73 @@ def _version() -> str:
     return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(paths))).hexdigest()
 
 
+def _wanted() -> Path:
+    base = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    return Path(os.environ.get("TORCHMBF_CACHE") or Path(base, "torchmbf")).absolute()
+
+
+def _objection(home: Path) -> str | None:
+    """Why no code may be loaded from a folder. On Windows, its access list has to protect it."""
+    status = home.stat()
+    if sys.platform == "win32":
+        return None
+    if status.st_uid not in (0, os.getuid()) or status.st_mode & 0o022:
+        return "other users can write to it"
+    if os.statvfs(home).f_flag & getattr(os, "ST_NOEXEC", 0):
+        return "its file system does not run programs"
+    return None
+
+
 def folder() -> Path:
     """The user's cache. If it cannot be written, or others can, one for this process alone."""
-    base = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    wanted = Path(os.environ.get("TORCHMBF_CACHE") or Path(base, "torchmbf")).absolute()
+    wanted = _wanted()
     try:
         wanted.mkdir(mode=0o700, parents=True, exist_ok=True)
-        status = wanted.stat()
+        reason, mode = _objection(wanted), wanted.stat().st_mode
     except OSError as error:
         return _temporary(wanted, error.strerror)
-    if status.st_uid != os.getuid() or status.st_mode & 0o022:
-        return _temporary(wanted, "other users can write to it")
-    if not status.st_mode & 0o200 or not os.access(wanted, os.W_OK):
-        return _temporary(wanted, "it is read-only")
-    if os.statvfs(wanted).f_flag & getattr(os, "ST_NOEXEC", 0):
-        return _temporary(wanted, "its file system does not run programs")
-    return wanted
+    if reason is None and not (mode & 0o200 and os.access(wanted, os.W_OK)):
+        reason = "it is read-only"
+    return wanted if reason is None else _temporary(wanted, reason)
+
+
+def _stored(key: str) -> list[Path]:
+    """The files of a key in the user's cache, which may be read-only."""
+    with suppress(OSError):
+        if _objection(home := _wanted()) is None:
+            return sorted(home.glob(f"{key}-*"))
+    return []
+
+
+def holds(pattern: str) -> bool:
+    """Whether the user's cache has a file whose key begins so."""
+    return bool(_stored(pattern))
+
+
+def _whole(paths: Iterable[Path]) -> Path | None:
+    for path in paths:
+        with suppress(OSError):
+            if path.stem.endswith(_checksum(path)):
+                with suppress(OSError):
+                    os.utime(path)
+                return path
+            path.unlink()
+    return None
 
 
 def fetch(key: str, build: Callable[[Path], Path]) -> Path:
-    """The library for a key. If there is none, `build` makes it in the folder that it is given."""
-    home = folder()
-    for path in home.glob(f"{key}-*"):
-        with suppress(OSError):
-            if path.stem.endswith(_checksum(path)):
-                path.touch()
-                return path
-            path.unlink()
+    """The file for a key. If there is none, `build` makes it in the folder that it is given."""
+    if found := _whole(_stored(key)) or _whole((home := folder()).glob(f"{key}-*")):
+        return found
     with tempfile.TemporaryDirectory(prefix="build-", dir=home) as scratch:
         built = build(Path(scratch))
         built.chmod(0o700)
-        path = built.replace(home / f"{key}-{_checksum(built)}{built.suffix}")
+        path = home / f"{key}-{_checksum(built)}{built.suffix}"
+        try:
+            built.replace(path)
+        except PermissionError:  # Windows, if another process has just built and loaded the same.
+            if not path.exists():
+                raise
     _trim(home, path)
     return path
 
@@ -77,7 +114,7 @@ def _trim(home: Path, newest: Path) -> None:
     """Delete the kernels that were used least recently. Other processes may be doing so too."""
     kernels = []
     stem = f"{'[0-9a-f]' * 32}-*"
-    patterns = (f"{stem}.so", f"{stem}.cuda", "build-????????")
+    patterns = (*(f"{stem}.{kind}" for kind in ("so", "dll", "cuda")), "build-????????")
     for path in [path for pattern in patterns for path in home.glob(pattern)]:
         with suppress(OSError):
             status = path.stat()
@@ -89,7 +126,8 @@ def _trim(home: Path, newest: Path) -> None:
     for _, size, path in sorted(kernels, reverse=True):
         total += size
         if total > _MOST_BYTES and path != newest:
-            path.unlink(missing_ok=True)
+            with suppress(OSError):  # Windows keeps a library that some process has loaded.
+                path.unlink()
 
 
 @cache

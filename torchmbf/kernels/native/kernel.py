@@ -2,6 +2,8 @@
 
 import ctypes
 import math
+import os
+import sys
 import threading
 from collections.abc import Sequence
 from functools import cache
@@ -12,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torchmbf.kernels import policy
+from torchmbf.kernels.emit.allocator import round_up
 from torchmbf.kernels.errors import NotFusableError
 from torchmbf.kernels.native import cache as disk
 from torchmbf.kernels.native import compiler, source
@@ -22,7 +25,9 @@ from torchmbf.kernels.unrolling.program import unroll
 # what takes so long that the caller's thread should stay free for Ctrl-C and for progress.
 _WORTH_A_THREAD, _LONG = 2e6, 2e9
 _POLL_SECONDS = 0.05
-_NEXT_RUN, _STEPS_DONE, _STOP = range(3)
+# Places in a `struct call`, and the cache lines of a `struct team` beside one for each part.
+_NEXT_RUN, _STEPS_DONE, _STOP, _TEAMS, _THREADS = 0, 1, 2, 11, 12
+_TEAM_LINES, _LINE = 3, 64
 
 # A `struct binding` of call.h. This one stands for zeros, or for an output that is not wanted.
 Binding = tuple[int, int, int, int]
@@ -56,7 +61,7 @@ class Kernel:
         library = ctypes.CDLL(str(path))
         self.work = library.work
         self.work.argtypes, self.work.restype = [ctypes.c_void_p], None
-        self._width, *self._costs = (ctypes.c_int64 * 3).in_dll(library, "facts")
+        self._width, self._parts, *self._costs = (ctypes.c_int64 * 4).in_dll(library, "facts")
 
     def variant(self, runs: int) -> int:
         """1 if this many runs are best filtered side by side in the lanes of vectors, else 0."""
@@ -72,7 +77,7 @@ class Kernel:
         """A `struct call`, up to its bindings."""
         lengths = 0 if span.lengths is None else span.lengths.data_ptr()
         times = [span.steps, backward, span.first, span.truncate or 0]
-        return [0, 0, 0, variant, span.runs, *times, lengths, externs]
+        return [0, 0, 0, variant, span.runs, *times, lengths, externs, 0, 0, 0]
 
     def run(
         self,
@@ -89,7 +94,11 @@ class Kernel:
         call = (ctypes.c_int64 * len(numbers))(*numbers)
         groups = math.ceil(span.runs / self._width) if variant else span.runs
         cost = self._costs[variant] * groups * span.steps
-        count = max(1, min(torch.get_num_threads(), groups, int(cost / _WORTH_A_THREAD)))
+        shares = groups * max(self._parts, 1)
+        count = max(1, min(torch.get_num_threads(), shares, int(cost / _WORTH_A_THREAD)))
+        if self._parts and count > 1:
+            teams = ctypes.create_string_buffer(_LINE * (count * (_TEAM_LINES + self._parts) + 1))
+            call[_TEAMS], call[_THREADS] = round_up(ctypes.addressof(teams), _LINE), count
         if cost < _LONG and count == 1:
             self.work(call)
         elif cost < _LONG and (parallel := _openmp()) is not None:
@@ -125,6 +134,8 @@ class Kernel:
 @cache
 def _openmp() -> Any:
     """What runs a function on torch's own threads, which spin for a while after each use."""
+    if sys.platform == "win32":  # It cannot look a name up in all that a process has loaded.
+        return None
     parallel = getattr(ctypes.CDLL(None), "GOMP_parallel", None)
     if parallel is None or not torch.backends.openmp.is_available():
         return None
@@ -151,12 +162,39 @@ _loaded: dict[str, Kernel] = {}
 _building = threading.RLock()
 
 
+def find_compiler() -> compiler.Compiler | None:
+    """The C compiler, or `None` if there is none but the cache has kernels for this machine."""
+    try:
+        return compiler.find()
+    except NotFusableError:
+        if disk.holds(f"*-{_machine()}"):
+            return None
+        raise
+
+
+def _machine() -> str:
+    """A name for the system, the CPU's instructions and the user's flags."""
+    return _system(os.environ.get("TORCHMBF_CFLAGS", ""))
+
+
+@cache
+def _system(flags: str) -> str:
+    found = torch.cpu.get_capabilities()
+    features = sorted(name for name, has in found.items() if has is True)
+    return disk.key(sys.platform, found["architecture"], features, flags)[:12]
+
+
 def load(routine: Routine) -> Kernel:
-    """The routine's kernel: from this process, from the disk, or newly built."""
-    cc = compiler.find()
-    key = disk.key(routine.fingerprint(), cc.identity)
+    """The routine's kernel: from this process, from the disk, or newly built.
+
+    Without a compiler, one will do that any compiler has built for a machine like this.
+    """
+    cc, key = find_compiler(), f"{disk.key(routine.fingerprint())}-{_machine()}"
+    if cc is not None:
+        key += f"-{cc.identity[:12]}"
 
     def build(folder: Path) -> Path:
+        cc = compiler.find()
         with policy.building() as judge:
             files = source.write(unroll(routine), cc.vector_bytes, min(torch.get_num_threads(), 8))
             judge(files)

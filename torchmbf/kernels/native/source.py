@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 
+from torchmbf.kernels.emit import team
 from torchmbf.kernels.emit.expressions import VECTORISED
 from torchmbf.kernels.emit.tiling import TiledDialect
 from torchmbf.kernels.emit.vector import Simd, Variant
@@ -33,8 +34,9 @@ _CALL_COSTS: dict[str, Callable[..., int]] = {
 def write(program: Program, vector_bytes: int, jobs: int) -> list[str]:
     """The driver's file, and at most `jobs` files of blocks, for vectors of this size.
 
-    The library exports `work` and `facts`: the lanes of a vector, and about how many operations a
-    step takes for one run and for a vector of runs, or 0 if it has no such variant.
+    The library exports `work` and `facts`: the lanes of a vector; into how many parts a run's long
+    loops are divided, if it has any; and about how many operations a step takes for one run and for
+    a vector of runs, or 0 if it has no such variant.
     """
     ports, plan = program.ports, schedule(program.stores)
     carried = [port.dtype for port in ports if port.role in ("carried", "restored")]
@@ -43,27 +45,30 @@ def write(program: Program, vector_bytes: int, jobs: int) -> list[str]:
     variants = [Variant(plan, ports, simd, lanes) for lanes in (1, simd.width)]
     costs = [_cost(plan, ports, variant) for variant in variants]
     large = variants[1].workspace + 2 * variants[1].frame > _LARGEST_SHARED_WORKSPACE
-    if large or 1.25 * costs[1] > simd.width * costs[0]:
+    parts = team.PARTS * any(map(team.is_long, plan.body))
+    if large or parts or 1.25 * costs[1] > simd.width * costs[0]:
         variants, costs[1] = variants[:1], 0
 
     # The prologue's buffers come first, so they lie alike in both variants.
     functions = TiledDialect(variants[0]).functions("prologue", plan.prologue)
     tables, rows = [], []
     for n, variant in enumerate(variants):
-        functions |= TiledDialect(variant).functions(f"step{n}", plan.body)
+        dialect = team.TeamDialect if parts else TiledDialect
+        functions |= dialect(variant).functions(f"step{n}", plan.body)
         tables += _transfers(f"transfers{n}", program, plan, variant)
         rows += [f"{{step{n},transfers{n},{variant.lanes},{variant.workspace},{variant.frame}}},"]
     driver = [*tables, "static const struct variant variants[]={", *rows, "};"]
-    driver += ['#include "driver.h"', f"const i64 facts[]={{W,{costs[0]},{costs[1]}}};"]
+    driver += [f"#define PARTS {parts}", '#include "driver.h"']
+    driver += [f"EXPORTED const i64 facts[]={{W,PARTS,{costs[0]},{costs[1]}}};"]
 
     calls = sum(node.op in VECTORISED for block in plan.body for node in block.nodes)
     head = [f"#define W {simd.width}", f"#define DOUBLE {int(real == 'f64')}"]
     head += [f"#define INLINE_MATH {int(calls <= _MOST_INLINED_CALLS)}"]
     headers = [f'#include "{name}.h"' for name in ("elementary", "projections", "transpose")]
-    declarations = [f"BLOCK({name});" for name in functions]
+    declarations = [lines[0].replace(" {", ";") for lines in functions.values()]
     files = [[*head, '#include "call.h"', *declarations, *driver]]
-    parts = _shares(list(functions.values()), jobs)
-    files += [head + headers + declarations + part for part in parts]
+    shares = _shares(list(functions.values()), jobs)
+    files += [head + headers + declarations + share for share in shares]
     return ["\n".join(lines) + "\n" for lines in files]
 
 

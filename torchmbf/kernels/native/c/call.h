@@ -35,6 +35,8 @@ struct call {
     i64 first, truncate; /* going backward, nothing is carried past a multiple of truncate */
     i64 lengths;         /* the address of each run's number of steps, or 0 */
     i64 externs;         /* the address of their addresses */
+    i64 teams;           /* the address of a zeroed `struct team` for each thread, or 0 */
+    i64 threads, arrived; /* how many may come to the teams, and how many have */
     struct binding bindings[]; /* one for each transfer */
 };
 

@@ -166,18 +166,18 @@ static int next_group(struct call *call, i64 lanes, struct group *group) {
     return group->lanes > 0 && !__atomic_load_n(&call->stop, __ATOMIC_RELAXED);
 }
 
-/* Each thread calls this, and takes runs until none is left. It takes none if memory runs out. */
-__attribute__((visibility("default"))) void work(void *given) {
-    struct call *call = given;
+/* Take runs until none is left, or none if memory runs out. The seat goes before the workspace. */
+static void lead(struct call *call, const void *seat, size_t seat_size) {
     const struct variant *variant = &variants[call->variant];
     i64 lanes = variant->lanes, count = 0, sums = 0;
     for (; variant->transfers[count].kind != LAST; count++)
         if (variant->transfers[count].kind == ADD)
             sums += numbers_of(&variant->transfers[count], lanes);
     i64 bytes = variant->workspace + 2 * variant->frame + SLACK;
-    char *memory = calloc(1, 64 + bytes + sums * sizeof(f64) + count * sizeof(struct job));
+    char *memory = calloc(1, 128 + bytes + sums * sizeof(f64) + count * sizeof(struct job));
     if (!memory) return;
-    char *w = memory + (0 - (uintptr_t)memory) % 64, *in = w + variant->workspace;
+    char *w = memory + 64 + (0 - (uintptr_t)memory) % 64, *in = w + variant->workspace;
+    memcpy(w - seat_size, seat, seat_size);
     f64 *free_sums = (f64 *)(w + bytes);
 
     struct job *jobs[UNUSED + 1] = {(struct job *)(free_sums + sums)}, *end = jobs[0];
@@ -194,4 +194,17 @@ __attribute__((visibility("default"))) void work(void *given) {
     while (next_group(call, lanes, &group))
         run_group(call, jobs, &group, lanes, w, in, in + variant->frame);
     free(memory);
+}
+
+#if PARTS
+#include "team.h"
+#endif
+
+/* Each thread calls this. */
+EXPORTED void work(void *call) {
+#if PARTS
+    work_in_teams(call, lead);
+#else
+    lead(call, call, 0);
+#endif
 }
