@@ -170,7 +170,7 @@ def test_a_frozen_receiver_is_bridged_with_a_warning_but_a_stop_is_kept(save):
     frozen = (STEPS > 15) & (STEPS < 28)
     fixes = np.array(degrees(15 * STEPS, std=2))
     fixes[:, frozen] = fixes[:, 15:16]
-    with pytest.warns(mbf.FilterWarning, match=r"left out the fixes at the times '17.0 to 27.0'"):
+    with pytest.warns(mbf.FilterWarning, match=r"left out the fixes at the times 17.0 to 27.0"):
         mean, _, _ = smoothed(save(table("time,lat,lon", STEPS, *fixes)), **NOISE)
     assert misses(mean, *degrees(15 * STEPS)).max() < 10
     fixes[:, 28:] -= np.array([[0], [15 * 12 / 78_847]])

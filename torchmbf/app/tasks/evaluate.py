@@ -68,6 +68,7 @@ def run(cfg: DictConfig, folder: Path, cache: dict[str, Any]) -> None:
     scores = Scores(model, threshold, diagnostics)
     example, estimates, first_run = None, [], 0
     sample: list[Tensor] = []
+    weights: list[Tensor] = []
     for batch, result in runner.run(data.blocks, data.runs, chunk):
         scores.add(batch, result)
         if example is None or (example.mean.isnan().any() and not result.failed.all()):
@@ -79,6 +80,8 @@ def run(cfg: DictConfig, folder: Path, cache: dict[str, Any]) -> None:
         first_run += len(batch.observations)
         if data.tables:
             estimates.append((result.mean.cpu(), _standard_deviations(result).cpu()))
+        if data.track and result.observation_weights is not None:
+            weights.append(result.observation_weights.cpu())
         del result
     assert example is not None
     if data.tables and (warning := scores.flags.warning(data.tables.run_names)):
@@ -92,10 +95,13 @@ def run(cfg: DictConfig, folder: Path, cache: dict[str, Any]) -> None:
         curves |= bounds[key]
     if data.tables:
         from torchmbf.data import write_estimates
+        from torchmbf.data.gps.plausibility import doubts
 
         mean, std = (torch.cat(parts) for parts in zip(*estimates, strict=True))
         names = model.state_names
         if data.track:
+            for doubt in doubts(data.tables, mean, torch.cat(weights) if weights else None):
+                terminal.complain("warning", doubt)
             (mean, std), names = data.track.in_degrees(mean, std), data.track.names
         write_estimates(folder / "estimates.csv", data.tables, mean, std, names)
     if forecasts:

@@ -17,6 +17,8 @@ _SLACK, _ACCELERATION, _USUAL_MISSES, _ACCURACIES = 30.0, 3.0, 8.0, 3.0
 # A jump that is believed counts as much as this many fixes that are not.
 _JUMP_COST = 15
 _FEWEST_FIXES, _MOST_SKIPPED_PIECES = 8, 30
+# An object whose fixes take turns with others' is looked for among so many earlier ones.
+_RECENT = 16
 
 
 class Verdict(NamedTuple):
@@ -66,6 +68,21 @@ def judge(times: np.ndarray, places: np.ndarray, accuracy: np.ndarray) -> Verdic
             _Motion(times[rows], places[rows], accuracy[rows])
         )
     return Verdict(kept, restarts)
+
+
+def hops(places: np.ndarray, accuracy: np.ndarray) -> bool:
+    """Whether many fixes are far from the last one, though nearly all are near a recent one.
+
+    Wild fixes are far from the last one too, but are near no other.
+    """
+    if len(places) < 2 * _RECENT:
+        return False
+    later = places[_RECENT:]
+    earlier = [places[_RECENT - lag : -lag] for lag in range(1, _RECENT + 1)]
+    distances = np.array([np.hypot(*geodesy.to_metres(each, later)[0].T) for each in earlier])
+    near = _USUAL_MISSES * np.quantile(distances.min(0), 0.85)
+    room = np.fmax(near, _ACCURACIES * np.fmax(accuracy[_RECENT:], accuracy[_RECENT - 1 : -1]))
+    return bool((distances[0] > room + _SLACK).mean() > 0.35)
 
 
 def _frozen(motion: _Motion) -> np.ndarray:

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchmbf.data.errors import DataError, counted, listed, quoted
 from torchmbf.data.gps import geodesy, jumps, noise, stamps
 from torchmbf.data.gps.fixes import RADIUS, read_fixes
+from torchmbf.data.gps.plausibility import first_few, stretches
 from torchmbf.data.runs.recordings import Recordings, join_files
 from torchmbf.data.runs.request import Request, as_names
 from torchmbf.data.tables.files import list_files
@@ -122,7 +123,7 @@ def read_track(
             )
         parts.append(runs)
         notes += own
-    return _in_local_frames(join_files(files, parts, notes), model)
+    return _in_local_frames(join_files(files, parts, notes), model, run_column is not None)
 
 
 def _look_like_days(times: np.ndarray) -> bool:
@@ -132,7 +133,7 @@ def _look_like_days(times: np.ndarray) -> bool:
     return bool(times.min() > 29_220 and times.max() < 73_051 and usual < 0.005)
 
 
-def _in_local_frames(degrees: Recordings, model: GpsTracking) -> Track:
+def _in_local_frames(degrees: Recordings, model: GpsTracking, is_parted: bool) -> Track:
     assert degrees.times is not None
     assert degrees.time_labels is not None
     shape, notes, all_times = degrees.times.shape, list(degrees.notes), degrees.times.numpy()
@@ -147,6 +148,11 @@ def _in_local_frames(degrees: Recordings, model: GpsTracking) -> Track:
         new = _new_fixes(times, rows[:, :2])
         if not new.size:
             raise DataError(f"the run {quoted(name)} has no fix")
+        if not is_parted and jumps.hops(rows[new, :2], rows[new, 2]):
+            raise DataError(
+                f"the fixes of {quoted(name)} hop to and fro as those of several objects would; "
+                "set run_column to a column that tells them apart, or to a constant one"
+            )
         kept, restarts = _judged(times[new], rows[new])
         _warn_of_jumps(name, [degrees.time_labels[run][row] for row in new], kept, restarts)
         fixed, restarts = new[kept], restarts[kept]
@@ -205,16 +211,16 @@ def _linked(times: np.ndarray, restarts: Sequence[int] | np.ndarray = ()) -> np.
 def _judged(times: np.ndarray, rows: np.ndarray) -> jumps.Verdict:
     """The verdict on all fixes, of which those between two long gaps are judged together."""
     cuts = np.flatnonzero(~_linked(times)) + 1
-    stretches = zip(np.split(times, cuts), np.split(rows, cuts), strict=True)
-    verdicts = [jumps.judge(own, fixes[:, :2], fixes[:, 2]) for own, fixes in stretches]
+    parts = zip(np.split(times, cuts), np.split(rows, cuts), strict=True)
+    verdicts = [jumps.judge(own, fixes[:, :2], fixes[:, 2]) for own, fixes in parts]
     return jumps.Verdict(*map(np.concatenate, zip(*verdicts, strict=True)))
 
 
 def _warn_of_jumps(name: str, labels: list[str], kept: np.ndarray, restarts: np.ndarray) -> None:
-    edges = np.flatnonzero(np.diff(~kept, prepend=False, append=False)).reshape(-1, 2)
-    if bursts := [f"{labels[a]} to {labels[b - 1]}" for a, b in edges if b - a >= _LONG_BURST]:
+    edges = stretches(~kept)
+    if bursts := [f"{labels[a]} to {labels[b]}" for a, b in edges if b + 1 - a >= _LONG_BURST]:
         warn(
-            f"{name}: left out the fixes at the times {listed(bursts, 4)}, which are frozen or out "
+            f"{name}: left out the fixes at the times {first_few(bursts)}, which are frozen or out "
             "of reach of the rest."
         )
     if restarts.any():
