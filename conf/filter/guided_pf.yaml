@@ -1,6 +1,7 @@
 _target_: torchmbf.GuidedPF
 num_particles: 100
 defensive: 0.1 # the probability of drawing a particle from the transition alone
+proposal: null # a torch module, by its _target_, in place of the Kalman update
 resampler:
   _target_: torchmbf.Resampler
   scheme: systematic # or stratified, multinomial, residual

@@ -14,7 +14,7 @@ from tests.support.checks import (
     doubles,
     seeded,
 )
-from tests.support.filters import ALL, ANY_LIKELIHOOD, build, each, run, smooth
+from tests.support.filters import ANY_LIKELIHOOD, DUAL, build, each, run, smooth
 from tests.support.models import RECEIVERS, custom, measurements, random_cov
 
 LAWS = {
@@ -96,7 +96,7 @@ def test_a_joint_law_refuses_a_measurement_that_is_missing_in_part():
         run("BootstrapPF", model, doubles([[[1.0, torch.nan]]]))
 
 
-@each([name for name in ALL if name not in ANY_LIKELIHOOD])
+@each([*DUAL, "AdaptiveMBF"])
 @pytest.mark.parametrize(
     "make",
     [
@@ -105,10 +105,8 @@ def test_a_joint_law_refuses_a_measurement_that_is_missing_in_part():
     ],
     ids=["volatility", "student"],
 )
-def test_the_other_filters_refuse_and_name_one_that_can(name, make):
-    with pytest.raises(
-        ValueError, match=f"{name.replace('IMM', 'EKF')} needs additive Gaussian.*BootstrapPF"
-    ):
+def test_networks_with_a_kalman_node_refuse_and_name_one_that_can(name, make):
+    with pytest.raises(ValueError, match=f"{name} needs additive Gaussian.*BootstrapPF"):
         build(name, make())
 
 

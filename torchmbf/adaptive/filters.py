@@ -2,6 +2,7 @@
 
 from torchmbf import _compat
 from torchmbf.adaptive.blending import Blending
+from torchmbf.adaptive.likelihood import LikelihoodStep, PooledBlending
 from torchmbf.adaptive.node import AdaptiveNode
 from torchmbf.adaptive.smoothing import MixtureSmoother
 from torchmbf.adaptive.step import AdaptiveStep, MixtureBelief, check_options
@@ -14,7 +15,10 @@ from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import Gaussian
 from torchmbf.messages.outliers import OutlierRule
 from torchmbf.messages.resampling import Resampler
+from torchmbf.models.checks.laws import require_moments
+from torchmbf.models.checks.linearity import likelihood_reads_linear
 from torchmbf.models.model import Model
+from torchmbf.models.step import Step
 from torchmbf.networks.network import Network
 from torchmbf.networks.paper import model_blocks
 from torchmbf.smoothers.base import Smoother
@@ -41,6 +45,8 @@ class AdaptiveDBF(ParticleFilter):
             The result's `restarts` says when.
     """
 
+    needs_gaussian_noise = False
+    takes_draws = ("normal",)
     uses_linear_entries = True
     packs_readings = True
     pieces: int | None = None
@@ -76,8 +82,22 @@ class AdaptiveDBF(ParticleFilter):
 
     @property
     def _rules(self) -> AdaptiveStep:
-        blending = Blending.of(self.model, self.jacobian_entries, self.num_particles)
-        return AdaptiveStep(blending, self.resampler, self.pieces, self.recover)
+        entries, options = self.jacobian_entries, (self.resampler, self.pieces, self.recover)
+        if self.model.has_gaussian_noise:
+            return AdaptiveStep(Blending.of(self.model, entries, self.num_particles), *options)
+        blending = PooledBlending.of(self.model, entries, self.num_particles)
+        if not self.uses_linear_entries:
+            blending = blending._replace(sampled=entries)
+        return LikelihoodStep(blending, *options)
+
+    def _find_structure(self, steps: list[Step]) -> None:
+        model = self.model
+        require_moments(type(self).__name__, model, steps, informative=False)
+        # The true density needs a value of each entry that it reads.
+        linear = self.uses_linear_entries and model.linear and not model.has_gaussian_noise
+        if linear and any(likelihood_reads_linear(model, step) for step in steps):
+            self.uses_linear_entries = False
+        super()._find_structure(steps)
 
     def state_moments(self, predicted: MixtureBelief, context: Context) -> Gaussian:
         return self._rules.moments(_compat.adaptive_belief(self, predicted))

@@ -15,7 +15,7 @@ from torchmbf.models.model import Model
 from torchmbf.models.packing import pack
 from torchmbf.models.step import as_step
 from torchmbf.models.structure import Structure
-from torchmbf.models.transition import Transition
+from torchmbf.models.transition import Transition, transition_at
 
 
 class Context(NamedTuple):
@@ -23,9 +23,11 @@ class Context(NamedTuple):
 
     Both functions take points `[B, N, D]`. They have `mean(x)`, the square-root factor `noise(x)`
     of their noise's covariance, and `linearize(x)`, which gives `value`, `jacobian` and `noise`.
+    For other noise than additive Gaussian, these are the conditional moments.
 
     Attributes:
-        transition: The move to the next step.
+        transition: The move to the next step. `sample(x, draws)` gives a draw of each point's
+            next state, and what to add to its log-weight.
         measurement: The function that is measured.
         observation: The measurement, for `messages.condition`. It knows what is missing.
         draws: This step's random numbers: `normal(count, size)` and `uniform(count)` for each run.
@@ -76,7 +78,7 @@ def make_context(
     if seen is not None:
         value = torch.where(seen != 0, value, 0)
     observation = Observation(value, seen, measurement.space)
-    transition = Transition(model, step, structure)
+    transition = transition_at(model, step, structure)
     return Context(transition, measurement, observation, Draws(keys, value.dtype), keep)
 
 

@@ -12,9 +12,9 @@ from torchmbf import linalg as la
 from torchmbf.execution import failures
 from torchmbf.execution.settings import is_traced, own_settings
 from torchmbf.models.arrays import as_array
-from torchmbf.models.calling import call
 from torchmbf.models.covariates import add_covariates
 from torchmbf.models.devices import clock_device, require_working_type
+from torchmbf.models.measurement import measurement_at
 from torchmbf.models.model import Model
 from torchmbf.models.step import (
     Step,
@@ -28,6 +28,7 @@ from torchmbf.models.step import (
     with_covariates,
 )
 from torchmbf.models.step_doubling import coarse_integration, longest_step, may_integrate
+from torchmbf.models.structure import Structure
 from torchmbf.models.values.covariance import check_covariance
 from torchmbf.models.vmapped import all_slices
 
@@ -260,9 +261,10 @@ def _require_moment(name: str, value: float) -> None:
 
 
 def _refuse_partial(model: Model, inputs: Inputs) -> None:
-    distribution = call(model.likelihood, inputs.initial_mean[:, None], inputs.step_at(0))
-    if distribution.event_shape:
+    measurement = measurement_at(model, inputs.step_at(0), Structure())
+    with own_settings(model):
+        name = measurement.joint_law(inputs.initial_mean[:, None])
+    if name:
         missing = inputs.observations.isnan()
-        name = type(distribution).__name__
         problem = f"is missing in part, but {name} is a joint distribution of all the entries"
         refuse(missing.any(-1) & ~missing.all(-1), "observations", problem)

@@ -18,6 +18,7 @@ from torchmbf.execution.settings import is_traced
 from torchmbf.models.calling import call
 from torchmbf.models.checks.dependence import reads
 from torchmbf.models.equations import overrides
+from torchmbf.models.methods import own_measurement, own_move
 from torchmbf.models.model import Model
 from torchmbf.models.noise import observation_root, prior_root, process_root
 from torchmbf.models.step import Step
@@ -62,10 +63,7 @@ def _coarse_times(model: Model, inputs: Inputs) -> str | None:
     )
     if rounded:
         return given
-    methods: list[Any] = [
-        model.transition,
-        model.observe if model.has_gaussian_noise else model.likelihood,
-    ]
+    methods: list[Any] = [own_move(model), own_measurement(model)]
     if overrides(model, "process_noise"):
         methods.append(model.process_noise)
     if overrides(model, "process_noise_scale"):

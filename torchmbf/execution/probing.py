@@ -20,11 +20,13 @@ from torchmbf.models.calling import call
 from torchmbf.models.checks.contract import check_contract, fits_any_batch
 from torchmbf.models.checks.linearity import count_runs, is_unmeasured
 from torchmbf.models.equations import overrides
+from torchmbf.models.methods import own_measurement, own_move
 from torchmbf.models.model import Model
 from torchmbf.models.noise import observation_root, prior_root, process_root
 from torchmbf.models.step import CallError, Step, with_covariates
 
 _OWN = ("transition", "observe", "likelihood", "transition_jacobian", "observation_jacobian")
+_OTHER_LAWS = {"sample_transition": own_move, "observation_log_prob": own_measurement}
 
 
 class _Probed(NamedTuple):
@@ -148,6 +150,8 @@ def _evaluate(model: Model, step: Step, linear: bool, _: Sequence[Tensor]) -> li
     results = [process_root(model, x, step, True), observation_root(model, x, step, True)]
     if linear:
         results += [call(getattr(model, name), x, step) for name in _OWN if overrides(model, name)]
+        for name, own in _OTHER_LAWS.items():
+            results += [call(own(model), x, step)] if overrides(model, name) else []
         results.append(prior_root(model, True))
     return results
 

@@ -34,6 +34,7 @@ from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import Gaussian
 from torchmbf.messages.outliers import OutlierRule
 from torchmbf.messages.particles import Particles, fit_gaussian
+from torchmbf.models.checks.laws import require_density, require_draws
 from torchmbf.models.checks.linearity import probe
 from torchmbf.models.equations import state_space
 from torchmbf.models.model import Model
@@ -58,6 +59,8 @@ class Filter(nn.Module):
     Attributes:
         is_random: Whether it draws random numbers. If not, `generator` is left untouched.
         needs_gaussian_noise: Whether to refuse a model with a `likelihood` of its own.
+        takes_draws: The methods of `noise` that a model's `sample_transition` may call. With none,
+            such a model is refused.
         uses_linear_entries: Whether it relies on the model's `linear`, which is then checked.
         packs_readings: Whether a step may be given only the readings that are present, in slots
             that stand for other entries at each step. A class with a new update says so anew.
@@ -70,6 +73,7 @@ class Filter(nn.Module):
 
     is_random = True
     needs_gaussian_noise = True
+    takes_draws: tuple[str, ...] = ()
     uses_linear_entries = False
     packs_readings = False
     takes_diagonal_prior = False
@@ -88,8 +92,11 @@ class Filter(nn.Module):
         if self.needs_gaussian_noise and not model.has_gaussian_noise:
             raise ValueError(
                 f"{type(self).__name__} needs additive Gaussian measurement noise, but "
-                f"{type(model).__name__} has a likelihood of its own; use BootstrapPF, RBPF or MPF"
+                f"{type(model).__name__} has a likelihood of its own; use AdaptiveDBF or "
+                "BootstrapPF"
             )
+        if not self.takes_draws:
+            require_density(type(self).__name__, model, "use BootstrapPF or EnKF")
         self.model = model
         self.outliers = check_outliers(outliers, model)
         self.structure: Structure | None = None
@@ -554,6 +561,7 @@ class Filter(nn.Module):
             probing.on_call(self, inputs)
 
     def _find_structure(self, steps: list[Step]) -> None:
+        require_draws(type(self).__name__, self.model, steps[0], self.takes_draws)
         found = probe(self.model, steps, self.uses_linear_entries)
         if found != self.structure:
             self.structure = found

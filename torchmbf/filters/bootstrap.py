@@ -8,6 +8,7 @@ from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import Gaussian, sample
 from torchmbf.messages.particles import Particles, Weighed, equally_weighted, weigh
 from torchmbf.models.equations import state_space
+from torchmbf.models.noise_source import ALL_DRAWS
 
 
 class BootstrapPF(ParticleFilter):
@@ -21,6 +22,7 @@ class BootstrapPF(ParticleFilter):
     """
 
     needs_gaussian_noise = False
+    takes_draws = ALL_DRAWS
     packs_readings = True
 
     def start(self, prior: Gaussian, draws: Draws) -> Particles:
@@ -35,6 +37,5 @@ class BootstrapPF(ParticleFilter):
 
     def advance(self, filtered: Weighed, context: Context) -> Particles:
         chosen = self._resample(filtered, context).particles
-        move, log_valid = context.transition.given_particles(chosen.values)
-        moved = sample(Gaussian(move.value, move.noise), self.num_particles, context.draws)
+        moved, log_valid = context.transition.sample(chosen.values, context.draws)
         return Particles(moved, chosen.log_weights + log_valid)

@@ -16,8 +16,11 @@ from torchmbf.messages import ensemble
 from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import Evidence, Gaussian
 from torchmbf.messages.outliers import OutlierRule
+from torchmbf.models.checks.laws import require_moments
 from torchmbf.models.equations import state_space
 from torchmbf.models.model import Model
+from torchmbf.models.noise_source import ALL_DRAWS
+from torchmbf.models.step import Step
 from torchmbf.models.values.locations import nearby_readings
 from torchmbf.smoothers.base import Smoother
 from torchmbf.smoothers.ensemble import EnsembleSmoother
@@ -38,6 +41,8 @@ class EnKF(Filter):
         outliers: A `Gate`, `Huber` or `StudentT`, to distrust readings far from their prediction.
     """
 
+    needs_gaussian_noise = False
+    takes_draws = ALL_DRAWS
     takes_diagonal_prior = True
     packs_readings = True
     inflation: float
@@ -101,7 +106,8 @@ class EnKF(Filter):
         return self.num_members > self.model.state_size
 
     def start(self, prior: Gaussian, draws: Draws) -> Gaussian:
-        return self._perturbed(*prior, draws)
+        members = ensemble.perturb(*prior, self.num_members, draws)
+        return ensemble.from_members(members, state_space(self.model))
 
     def measure(self, predicted: Gaussian, context: Context) -> tuple[Gaussian, Report]:
         filtered, fit, updated = self._update(predicted, context)
@@ -118,7 +124,7 @@ class EnKF(Filter):
     def advance(self, filtered: Gaussian, context: Context) -> Gaussian:
         root = ensemble.rotate(filtered.root, context.draws)
         members, move = ensemble.to_members(filtered._replace(root=root)), context.transition
-        return self._perturbed(move.mean(members), move.compact_noise(members), context.draws)
+        return ensemble.from_members(move.sample_members(members, context.draws), move.space)
 
     def make_smoother(self) -> Smoother:
         return (
@@ -131,7 +137,7 @@ class EnKF(Filter):
         """The posterior, the evidence, and 1 for the state entries that a reading has reached."""
         observation, expected = context.observation, self._observed(predicted, context)
         seen = torch.ones_like(expected.mean) if observation.seen is None else observation.seen
-        noise = context.measurement.compact_noise(predicted.mean)
+        noise = context.measurement.noise_over(predicted, compact=True)
         both = torch.cat([expected.root, observation.innovation(expected.mean)[..., None]], -1)
         if noise.dim() == 3:
             std = noise.abs()
@@ -159,9 +165,8 @@ class EnKF(Filter):
 
     def measurement_moments(self, predicted: Gaussian, context: Context) -> Gaussian:
         mean, response = self._observed(predicted, context)
-        return Gaussian(mean, la.block([[response, context.measurement.noise(predicted.mean)]]))
+        return Gaussian(mean, la.block([[response, context.measurement.noise_over(predicted)]]))
 
-    def _perturbed(self, means: Tensor, root: Tensor, draws: Draws) -> Gaussian:
-        """The ensemble of these means, each with a draw of noise added."""
-        noise = la.root_times(root, draws.normal(root.shape[-1], self.num_members).mT)
-        return ensemble.from_members(means + noise, state_space(self.model))
+    def _find_structure(self, steps: list[Step]) -> None:
+        require_moments(type(self).__name__, self.model, steps, informative=True)
+        super()._find_structure(steps)

@@ -13,6 +13,7 @@ from torchmbf.execution.results import Result
 from torchmbf.filters.base import Filter
 from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import Gaussian
+from torchmbf.models.noise_source import ALL_DRAWS
 from torchmbf.smoothers import passes, sequences
 from torchmbf.smoothers.base import Record, Request
 
@@ -46,6 +47,7 @@ class FixedLag(Filter):
     """
 
     needs_gaussian_noise = False
+    takes_draws = ALL_DRAWS
 
     def __init__(self, filter: Filter, lag: int) -> None:
         if not isinstance(filter, Filter) or isinstance(filter, FixedLag):

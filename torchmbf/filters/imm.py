@@ -53,6 +53,8 @@ class IMM(Filter):
     """
 
     is_random = False
+    needs_gaussian_noise = False
+    takes_draws = ("normal",)
     _switching: Tensor
     _initial: Tensor
 

@@ -15,9 +15,11 @@ from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import Evidence, Gaussian, Prediction
 from torchmbf.messages.outliers import OutlierRule
 from torchmbf.messages.unscented import for_sigma_points
+from torchmbf.models.checks.laws import require_moments
 from torchmbf.models.function import NoisyFunction
 from torchmbf.models.model import Model
 from torchmbf.models.propagation import by_sigma_points, expansion_at, linearized
+from torchmbf.models.step import Step
 from torchmbf.smoothers.base import Smoother
 from torchmbf.smoothers.kalman import KalmanSmoother
 from torchmbf.smoothers.moments import MomentSmoother
@@ -27,6 +29,8 @@ class _KalmanFilter(Filter):
     """A filter whose belief is one Gaussian. Subclasses say how it passes through a function."""
 
     is_random = False
+    needs_gaussian_noise = False
+    takes_draws = ("normal",)
     packs_readings = True
     form = "square_root"
 
@@ -64,6 +68,10 @@ class _KalmanFilter(Filter):
     @property
     def _failure(self) -> str | None:
         return self._rules.failure
+
+    def _find_structure(self, steps: list[Step]) -> None:
+        require_moments(type(self).__name__, self.model, steps, informative=True)
+        super()._find_structure(steps)
 
     def _update(self, predicted: Any, context: Context) -> tuple[Any, Evidence]:
         expected = self._expect(predicted, context)

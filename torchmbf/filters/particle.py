@@ -11,6 +11,7 @@ from torchmbf.messages.gaussian import evidence
 from torchmbf.messages.outliers import OutlierRule
 from torchmbf.messages.particles import Particles, Weighed
 from torchmbf.messages.resampling import Resampled, Resampler, resample
+from torchmbf.models.checks.laws import require_density
 from torchmbf.models.equations import state_space
 from torchmbf.models.measurement import Fit
 from torchmbf.models.model import Model
@@ -38,6 +39,7 @@ class ParticleFilter(Filter):
         return self.num_particles
 
     def make_smoother(self) -> Smoother:
+        require_density("smoothing by backward simulation", self.model, "smooth with EnKF")
         return BackwardSimulation(self)
 
     def _resample(self, filtered: Weighed, context: Context) -> Resampled:

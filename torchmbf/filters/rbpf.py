@@ -16,10 +16,12 @@ from torchmbf.messages.gaussian import Gaussian, Prediction, condition, decouple
 from torchmbf.messages.outliers import OutlierRule
 from torchmbf.messages.particles import Particles, Weighed, equally_weighted, project, weigh
 from torchmbf.messages.resampling import Resampler
+from torchmbf.models.checks.laws import require_density
 from torchmbf.models.equations import state_space
 from torchmbf.models.function import NoisyFunction
 from torchmbf.models.measurement import Fit
 from torchmbf.models.model import Model
+from torchmbf.models.noise_source import ALL_DRAWS
 from torchmbf.models.structure import Structure
 from torchmbf.models.transition import Transition
 from torchmbf.smoothers.backward_simulation import BackwardSimulation
@@ -55,6 +57,7 @@ class RBPF(ParticleFilter):
 
     uses_linear_entries = True
     needs_gaussian_noise = False
+    takes_draws = ALL_DRAWS
     packs_readings = True
 
     def __init__(
@@ -67,6 +70,8 @@ class RBPF(ParticleFilter):
         share_covariance: bool = True,
         outliers: OutlierRule | None = None,
     ) -> None:
+        if getattr(model, "linear", ()):
+            require_density("RBPF with linear entries", model, "leave out linear")
         super().__init__(model, num_particles, resampler=resampler, outliers=outliers)
         if not model.nonlinear:
             raise ValueError("RBPF needs a nonlinear entry, but all are in linear; use EKF")
@@ -102,6 +107,9 @@ class RBPF(ParticleFilter):
         (cloud, root), transition = filtered, self._unless_shared(context.transition)
         chosen = self._resample(cloud, context)
         values, log_weights = chosen.particles
+        if not transition.is_gaussian:
+            moved, log_valid = transition.sample(values, context.draws)
+            return Bank(Particles(moved, log_weights + log_valid), root)
         move, log_valid = self._linear_move(transition, values, chosen.inherit(root))
         drawn = self.model.nonlinear
         moved, root = sample_part(move.marginal(), drawn, self.num_particles, context.draws)

@@ -45,10 +45,11 @@ class Draws:
         self.dtype = dtype
         self.used = 0
 
-    def uniform(self, count: int) -> Tensor:
-        """Uniform numbers in [0, 1), `[B, count]`."""
+    def uniform(self, count: int, size: int | None = None) -> Tensor:
+        """Uniform numbers in [0, 1), `[B, count]`; or vectors of them, `[B, count, size]`."""
         digits = 24 if self.dtype == torch.float32 else 53
-        bits = (self._bits(1, count)[0] >> (64 - digits)).bitwise_and_(2**digits - 1)
+        bits = self._bits(1, count)[0] if size is None else self._bits(size, count).permute(1, 2, 0)
+        bits = (bits >> (64 - digits)).bitwise_and_(2**digits - 1)
         return bits.to(self.dtype).mul_(2.0**-digits)
 
     def normal(self, count: int, size: int) -> Tensor:

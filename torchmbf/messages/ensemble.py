@@ -32,6 +32,11 @@ def to_members(ensemble: Gaussian) -> Tensor:
     return mean + (root[:, 0] @ _contrasts(rank + 1, root)).mT * math.sqrt(rank)
 
 
+def perturb(means: Tensor, root: Tensor, count: int, draws: Draws) -> Tensor:
+    """`count` members: these means, each with a draw of noise. The root may be a diagonal."""
+    return means + la.root_times(root, draws.normal(root.shape[-1], count).mT)
+
+
 def rotate(root: Tensor, draws: Draws) -> Tensor:
     """Mix the members by a uniformly random orthogonal matrix, which keeps their moments."""
     rank = root.shape[-1]

@@ -22,6 +22,7 @@ from torchmbf import linalg as la
 from torchmbf.execution.failures import warn
 from torchmbf.execution.inputs import check_prior_cov
 from torchmbf.models.checks.contract import check_contract
+from torchmbf.models.checks.laws import require_density
 from torchmbf.models.covariates import add_covariates, convert_covariates
 from torchmbf.models.function import NoisyFunction
 from torchmbf.models.measurement import Measurement
@@ -57,6 +58,7 @@ def cramer_rao_bound(
     """
     if not model.has_gaussian_noise:
         raise ValueError("the Cramér-Rao bound needs Gaussian measurement noise")
+    require_density("the Cramér-Rao bound", model, "write transition and process_cov")
     like = model.initial_mean
     states = convert("states", states, like)
     require_shape("states", states, {"runs": None, "steps": None, "state": model.state_size})

@@ -15,6 +15,7 @@ from torchmbf.models.builtin.sensor_network import SensorNetwork
 from torchmbf.models.builtin.terrain import TerrainNavigation
 from torchmbf.models.builtin.volatility import StochasticVolatility
 from torchmbf.models.dynamics import control_noise, integrate, integrate_noise
+from torchmbf.models.noise_source import Noise
 
 __all__ = [
     "AcousticTargets",
@@ -25,6 +26,7 @@ __all__ = [
     "Lorenz63",
     "Lorenz96",
     "MixedGrowth",
+    "Noise",
     "OdometryRobot",
     "RssTracking",
     "SensorNetwork",

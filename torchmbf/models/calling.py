@@ -40,15 +40,16 @@ _INPUTS = {
 }
 
 
-def call(method: Callable[..., Any], *arguments: Tensor | Step | None) -> Any:
+def call(method: Callable[..., Any], *arguments: Any) -> Any:
     """Call a model's method on copies of `x` and `step`, so that it may write into them."""
     try:
         return method(*[_copy(argument) for argument in arguments])
     except CallError:
         raise
     except (TypeError, AttributeError, ValueError, RuntimeError, IndexError) as error:
-        name, step = getattr(method, "__qualname__", "the model"), arguments[-1]
-        if isinstance(step, Step) and _met_none(error) and (absent := _absent(step)):
+        name = getattr(method, "__qualname__", "the model")
+        step = next((argument for argument in arguments if isinstance(argument, Step)), None)
+        if step is not None and _met_none(error) and (absent := _absent(step)):
             fields = " and ".join(f"step.{field} = None" for field in absent)
             fixes = "; ".join(_INPUTS[field] for field in absent)
             raise CallError(f"{name} failed with {fields} ({error}); {fixes}") from error
@@ -68,10 +69,10 @@ def _met_none(error: Exception) -> bool:
     return isinstance(error, TypeError | AttributeError) and "NoneType" in str(error)
 
 
-def _copy(argument: Tensor | Step | None) -> Any:
+def _copy(argument: Any) -> Any:
     if isinstance(argument, WatchedStep):
         return WatchedStep.of(argument, _copy)
     if isinstance(argument, Step):
         step, covariates = Step(*[_copy(field) for field in argument]), argument.covariates
         return step if covariates is None else with_covariates(step, covariates.clone())
-    return None if argument is None else argument.clone()
+    return argument.clone() if isinstance(argument, Tensor) else argument

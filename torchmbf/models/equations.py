@@ -10,6 +10,7 @@ from torchmbf import linalg as la
 from torchmbf.linalg import Entries
 from torchmbf.models.calling import call
 from torchmbf.models.derivatives import jacobian
+from torchmbf.models.noise_source import Noise
 from torchmbf.models.step import CallError, Step
 from torchmbf.models.values.parameters import Parameters, batched_root
 from torchmbf.spaces import Space
@@ -39,6 +40,14 @@ class Equations(Parameters):
     def transition(self, x: Tensor, step: Step) -> Tensor:
         """The mean of the next state: `[..., D]` to `[..., D]`."""
         raise NotImplementedError(f"{type(self).__name__} must define transition(x, step)")
+
+    def sample_transition(self, x: Tensor, step: Step, noise: Noise) -> Tensor:
+        """Override it for a move that is not `transition(x)` plus Gaussian noise.
+
+        Return a draw of the next state, `[..., D]`, with all its randomness from `noise`. Filters
+        then use neither `transition` nor `process_cov`.
+        """
+        raise NotImplementedError(f"{type(self).__name__} has additive Gaussian process noise")
 
     def observe(self, x: Tensor, step: Step) -> Tensor:
         """The mean of the measurement: `[..., D]` to `[..., P]`."""
@@ -91,10 +100,18 @@ class Equations(Parameters):
         """
         raise NotImplementedError(f"{type(self).__name__} has Gaussian measurement noise")
 
+    def observation_log_prob(self, x: Tensor, observation: Tensor, step: Step) -> Tensor:
+        """Override it to score states directly. It need not be normalised.
+
+        `observation` is `[..., P]`, with the leading axes of `x`. Return `[...]` or `[..., 1]`; or
+        `[..., P]`, a term for each entry, if entries may go missing one by one.
+        """
+        raise NotImplementedError(f"{type(self).__name__} has no observation_log_prob")
+
     @property
     def has_gaussian_noise(self) -> bool:
         """Whether a measurement is `observe(x)` plus Gaussian noise, and `likelihood` is unused."""
-        return not overrides(self, "likelihood")
+        return not (overrides(self, "likelihood") or overrides(self, "observation_log_prob"))
 
     def sample_initial_mean(self, batch_size: int, generator: torch.Generator | None) -> Tensor:
         """Each simulated run's prior mean, `[B, D]`. Override it to vary the start."""
@@ -104,6 +121,11 @@ class Equations(Parameters):
 def overrides(model: Equations, method: str) -> bool:
     """Whether the model has a version of its own of this method."""
     return getattr(type(model), method) is not getattr(Equations, method)
+
+
+def is_sampled(model: Equations) -> bool:
+    """Whether the model moves by its `sample_transition`."""
+    return overrides(model, "sample_transition")
 
 
 def scaled(model: Equations, method: str, root: Tensor, step: Step) -> Tensor:

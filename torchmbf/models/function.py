@@ -10,7 +10,7 @@ from torch import Tensor
 from torchmbf import kernels
 from torchmbf import linalg as la
 from torchmbf.linalg import Entries
-from torchmbf.messages.gaussian import Affine
+from torchmbf.messages.gaussian import Affine, Gaussian
 from torchmbf.models.model import Model
 from torchmbf.models.step import Step
 from torchmbf.models.structure import Structure
@@ -65,6 +65,10 @@ class NoisyFunction:
         """The function's value, `[B, N, outputs]`."""
         raise NotImplementedError
 
+    def unarranged(self, x: Tensor) -> Tensor:
+        """The value of all the model's outputs, at points with any leading axes."""
+        raise NotImplementedError
+
     def jacobian(self, x: Tensor) -> Tensor:
         """The function's Jacobian, `[B, N, outputs, D]`."""
         raise NotImplementedError
@@ -76,6 +80,10 @@ class NoisyFunction:
     def compact_noise(self, x: Tensor) -> Tensor:
         """Like `noise`, but only the diagonal `[B or 1, 1, outputs]` if it is known to be all."""
         raise NotImplementedError
+
+    def noise_over(self, belief: Gaussian, compact: bool = False) -> Tensor:
+        """`noise` or `compact_noise` for a run's whole belief: by default, that at its mean."""
+        return self.compact_noise(belief.mean) if compact else self.noise(belief.mean)
 
     def is_shared(self, free: Entries) -> bool:
         """Whether the Jacobian in these entries is the same for all particles."""
@@ -125,6 +133,12 @@ class NoisyFunction:
         if self.scale is None:
             return root
         return root * (self.scale if root.dim() == 3 else self.scale[..., None])
+
+
+def cubature_points(belief: Gaussian) -> Tensor:
+    """Points `[B, 2K, D]` of equal weight with the moments of a run's belief."""
+    offsets = belief.root[:, 0].mT * belief.root.shape[-1] ** 0.5
+    return la.arrange(belief.mean + torch.cat([offsets, -offsets], 1))
 
 
 def where_finite(evaluate: Evaluate, x: Tensor) -> tuple[list[Tensor], Tensor]:

@@ -5,17 +5,19 @@ from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.distributions import Independent
+from torch.distributions import Distribution, Independent, StudentT
 
 from torchmbf import linalg as la
 from torchmbf.linalg import Entries
 from torchmbf.messages.gaussian import Affine, Gaussian, Observation, Prediction, evidence
 from torchmbf.messages.particles import Particles, project
+from torchmbf.models import derivatives
 from torchmbf.models.calling import call
-from torchmbf.models.equations import observation_space
+from torchmbf.models.equations import observation_space, overrides
 from torchmbf.models.function import (
     Evaluate,
     NoisyFunction,
+    cubature_points,
     find_finite,
     valid_particle,
     where_finite,
@@ -26,6 +28,17 @@ from torchmbf.models.noise import observation_diagonal, observation_root
 from torchmbf.models.step import Step, batched, require_output
 from torchmbf.models.structure import Structure
 from torchmbf.spaces import Space
+
+
+class NoMomentsError(ValueError):
+    """The measurement has no mean and covariance to give, for this `cause`."""
+
+    def __init__(self, cause: str) -> None:
+        super().__init__(
+            "innovations and forecasts need the mean and the covariance of the likelihood, but "
+            + cause
+        )
+        self.cause = cause
 
 
 class Fit(NamedTuple):
@@ -56,6 +69,10 @@ class Measurement(NoisyFunction):
         if self.seen is None or not value.requires_grad:
             return value
         return _with_gradient_of(value, self._outputs(self._value(self._nudged(x))))
+
+    def unarranged(self, x: Tensor) -> Tensor:
+        value = call(self.model.observe, x, self.step)
+        return require_output("observe", value, x, self.model.observation_size)
 
     def jacobian(self, x: Tensor) -> Tensor:
         matrix = call(self.model.observation_jacobian, x, self.step)
@@ -122,6 +139,10 @@ class Measurement(NoisyFunction):
         mean, signal = project(Gaussian(values, response), weights, self.space)
         return Gaussian(mean, la.block([[signal, noise]]))
 
+    def joint_law(self, x: Tensor) -> str | None:
+        """The name of what needs all of a measurement or none, if anything does."""
+        return None
+
     def from_entries(self, values: Tensor) -> Tensor:
         """One value for each output, from one for each of the model's entries, `[B, N, P, ...]`."""
         return values
@@ -135,8 +156,7 @@ class Measurement(NoisyFunction):
         return values
 
     def _value(self, x: Tensor) -> Tensor:
-        value = call(self.model.observe, x, self.step)
-        return la.arrange(require_output("observe", value, x, self.model.observation_size))
+        return la.arrange(self.unarranged(x))
 
     def _outputs(self, value: Tensor) -> Tensor:
         return self._zero_missing(self.from_entries(value))
@@ -178,7 +198,11 @@ class Measurement(NoisyFunction):
 
 
 class LikelihoodMeasurement(Measurement):
-    """`y ~ likelihood(x)` at one step. It may not depend on the model's linear entries."""
+    """`y ~ likelihood(x)` at one step.
+
+    `mean` and `noise` are those of `y` given `x`. `fit` and `moments` take whole points, so there
+    it may not depend on the entries that are integrated out.
+    """
 
     is_gaussian = False
 
@@ -186,38 +210,96 @@ class LikelihoodMeasurement(Measurement):
         self, x: Tensor, observation: Observation, free: Entries = (), root: Tensor | None = None
     ) -> Fit:
         def evaluate(points: Tensor) -> list[Tensor]:
-            distribution = call(self.model.likelihood, points, self.step)
             value, seen = observation.value, observation.seen
             if seen is not None:
                 # 1 lies in the support of more distributions than 0 does.
                 value = value + (1 - seen)
-            terms = distribution.log_prob(value)
-            if distribution.event_shape:
-                terms = terms[..., None].expand(-1, -1, value.shape[-1]) / value.shape[-1]
-                if seen is not None:
-                    terms = terms.masked_fill(seen.amin(-1, True) < seen, torch.nan)
-            terms = require_output("likelihood", terms, points, self.model.observation_size)
+            terms = self._terms(points, value)
+            if seen is not None and terms.shape[-1] < seen.shape[-1]:
+                some = seen.amax(-1, True)
+                terms, seen = terms.masked_fill(seen.amin(-1, True) < some, torch.nan), some
             return [terms if seen is None else terms.masked_fill(seen == 0, 0)]
 
         (terms,), log_valid = where_finite(evaluate, x)
         return Fit(terms.sum(-1) + log_valid, None, log_valid)
 
     def moments(self, cloud: Particles, free: Entries = (), root: Tensor | None = None) -> Gaussian:
-        law = call(self.model.likelihood, cloud.values, self.step)
-        try:
-            if not law.event_shape or isinstance(law, Independent):
-                root = law.stddev.diag_embed()
-            else:
-                root = la.cholesky(law.covariance_matrix)
-            mean = law.mean
-        except (NotImplementedError, AttributeError):
-            raise ValueError(
-                "innovations and forecasts need the mean and the covariance of the likelihood, "
-                f"which {type(law).__name__} does not give"
-            ) from None
+        mean, root = self.unarranged(cloud.values), self.noise(cloud.values)
         valid, log_valid = find_finite([mean])
         each = Gaussian(la.zero_invalid(mean, valid), la.zero_invalid(root, valid))
         return project(each, (cloud.log_weights + log_valid).softmax(-1), self.space)
+
+    def unarranged(self, x: Tensor) -> Tensor:
+        mean = _moment(self._law(x), "mean")
+        return require_output("likelihood", mean, x, self.model.observation_size)
+
+    def jacobian(self, x: Tensor) -> Tensor:
+        return derivatives.jacobian(self.unarranged, x, self.model.observation_size)
+
+    def noise(self, x: Tensor) -> Tensor:
+        return self._root(self._spread(x), False)
+
+    def compact_noise(self, x: Tensor) -> Tensor:
+        return self._root(self._spread(x), True)
+
+    def noise_over(self, belief: Gaussian, compact: bool = False) -> Tensor:
+        return self._root(self._spread(cubature_points(belief)).mean(1, keepdim=True), compact)
+
+    def joint_law(self, x: Tensor) -> str | None:
+        return type(law).__name__ if (law := self._law(x)).event_shape else None
+
+    def _law(self, x: Tensor) -> Distribution:
+        return call(self.model.likelihood, x, self.step)
+
+    def _terms(self, x: Tensor, value: Tensor) -> Tensor:
+        """The log-density `[B, N, 1]`, or that of each entry."""
+        terms = (law := self._law(x)).log_prob(value)
+        if law.event_shape:
+            return require_output("likelihood", terms[..., None], x, 1)
+        return require_output("likelihood", terms, x, self.model.observation_size)
+
+    def _spread(self, x: Tensor) -> Tensor:
+        """The variances `[B, N, P]` of independent entries, or else the covariance."""
+        law = self._law(x)
+        law = law.base_dist if isinstance(law, Independent) else law
+        if type(law) is StudentT:  # Its own `variance` selects by a mask, which does not fuse.
+            return law.scale.square() * law.df / (law.df - 2)
+        return _moment(law, "covariance_matrix" if law.event_shape else "variance")
+
+    def _root(self, spread: Tensor, compact: bool) -> Tensor:
+        if spread.dim() == 4:
+            return la.cholesky(spread)
+        if self.seen is not None:
+            spread = torch.where((self.seen != 0) | (spread >= 0), spread, 0)
+        std = spread.masked_fill(zero := spread == 0, 1).sqrt().masked_fill(zero, 0)
+        return std if compact else la.arrange(std.diag_embed())
+
+
+class ScoredMeasurement(LikelihoodMeasurement):
+    """A measurement that `observation_log_prob` scores. Any moments come from `likelihood`."""
+
+    def joint_law(self, x: Tensor) -> str | None:
+        terms = self._terms(x, x.new_ones(1, 1, self.model.observation_size))
+        return "observation_log_prob" if terms.shape[-1] == 1 else None
+
+    def _law(self, x: Tensor) -> Distribution:
+        if not overrides(self.model, "likelihood"):
+            raise NoMomentsError("the model has only observation_log_prob")
+        return super()._law(x)
+
+    def _terms(self, x: Tensor, value: Tensor) -> Tensor:
+        terms = call(self.model.observation_log_prob, x, value.expand(*x.shape[:2], -1), self.step)
+        if isinstance(terms, Tensor) and terms.shape == x.shape[:2]:
+            terms = terms[..., None]
+        each = getattr(terms, "shape", ())[-1:] == value.shape[-1:]
+        return require_output("observation_log_prob", terms, x, value.shape[-1] if each else 1)
+
+
+def _moment(law: Distribution, name: str) -> Tensor:
+    try:
+        return getattr(law, name)
+    except (NotImplementedError, AttributeError):
+        raise NoMomentsError(f"{type(law).__name__} does not give its {name}") from None
 
 
 def measurement_at(
@@ -225,6 +307,8 @@ def measurement_at(
 ) -> Measurement:
     """The measurement of the class that suits the model's noise."""
     law = Measurement if model.has_gaussian_noise else LikelihoodMeasurement
+    if overrides(model, "observation_log_prob"):
+        law = ScoredMeasurement
     return law(model, step, structure, None, seen)
 
 

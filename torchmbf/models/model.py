@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from torchmbf.models.equations import Equations, overrides
+from torchmbf.models.equations import Equations, is_sampled, overrides
 from torchmbf.models.simulation import Simulation, simulate
 from torchmbf.models.step import require_shape
 from torchmbf.models.values.arguments import (
@@ -24,16 +24,19 @@ Covariance = Tensor | Sequence[Sequence[float]] | Sequence[float]
 class Model(Equations):
     """`x' = transition(x) + w` and `y = observe(x) + e`, with Gaussian `w`, `e` and first state.
 
-    Subclass it and write `transition` and `observe`. The other methods are optional.
+    Subclass it and write `transition` and `observe`. The other methods are optional. For
+    other noise, write `sample_transition` in place of the first, and `likelihood` or
+    `observation_log_prob` in place of the second.
 
     Args:
         initial_mean: Mean of the first state, `[D]`.
         initial_cov: Covariance of the first state, `[D, D]`.
-        process_cov: Covariance of `w`, `[D, D]`.
+        process_cov: Covariance of `w`, `[D, D]`. A model with a `sample_transition` needs none.
         observation_cov: Covariance of `e`, `[P, P]`. A model with a `likelihood` of its own may
-            give `observation_names` in its place. Covariances may be singular, and any of these
-            four is learned if given as an `nn.Parameter`, which gets its gradient. A diagonal
-            covariance may be given as the vector of its variances, and is then held as one.
+            give `observation_names` or `observation_size` in its place. Covariances may be
+            singular, and any of these four is learned if given as an `nn.Parameter`, which gets its
+            gradient. A diagonal covariance may be given as the vector of its variances, and is
+            then held as one.
         linear: State entries in which both functions are affine.
         blocks: A partition of the state, such as one block for each target, for MPF and MBFA.
         positions: Each target's position entries, by which errors and divergence are judged.
@@ -47,6 +50,7 @@ class Model(Equations):
         periods: The length after which each axis wraps around, or `math.inf`.
         dt: The interval between measurements when a call gives no `times`.
         steps: The length of a simulation when a call gives none.
+        observation_size: `P`, for a model that gives neither `observation_cov` nor names.
     """
 
     # Not `locations`, which a model of the user may well have for itself.
@@ -60,7 +64,7 @@ class Model(Equations):
         self,
         initial_mean: Tensor | Sequence[float],
         initial_cov: Covariance,
-        process_cov: Covariance,
+        process_cov: Covariance | None = None,
         observation_cov: Covariance | None = None,
         *,
         linear: Sequence[int] = (),
@@ -76,12 +80,15 @@ class Model(Equations):
         periods: Sequence[float] | None = None,
         dt: float = 1.0,
         steps: int = 100,
+        observation_size: int | None = None,
     ) -> None:
         super().__init__()
+        if process_cov is None:
+            if not is_sampled(self):
+                raise TypeError("give process_cov, or define sample_transition(x, step, noise)")
+            process_cov = [0.0] * (common_type([initial_mean])[0].numel() or 1)
         if observation_cov is None:
-            if observation_names is None or not overrides(self, "likelihood"):
-                raise ValueError("give observation_cov, or a likelihood and observation_names")
-            observation_cov = _identity_beside(initial_mean, len(observation_names))
+            observation_cov = self._unused_cov(initial_mean, observation_names, observation_size)
         given = [initial_mean, initial_cov, process_cov, observation_cov]
         mean, *covariances = common_type(given)
         if mean.dim() != 1 or len(mean) == 0:
@@ -98,6 +105,8 @@ class Model(Equations):
                 name, cov, source, None if name == "observation_cov" else size
             )
         self.observation_size = outputs = len(covariances[-1])
+        if observation_size not in (None, outputs):
+            raise ValueError(f"observation_size is {observation_size}, but there are {outputs}")
 
         self.linear = tuple(sorted(checked_entries("linear", linear, size)))
         self.nonlinear = tuple(entry for entry in range(size) if entry not in self.linear)
@@ -141,6 +150,15 @@ class Model(Equations):
         """
         return simulate(self, batch_size, steps, times, controls, generator, covariates)
 
-
-def _identity_beside(value: Any, size: int) -> Tensor:
-    return torch.eye(size, device=value.device if isinstance(value, Tensor) else None)
+    def _unused_cov(self, like: Any, names: Sequence[str] | None, size: int | None) -> Covariance:
+        """What stands for `observation_cov` in a model with a likelihood of its own."""
+        own = overrides(self, "likelihood") or overrides(self, "observation_log_prob")
+        if not own or (names is None and size is None):
+            raise ValueError(
+                "give observation_cov, or a likelihood and observation_names or observation_size"
+            )
+        if names is not None:
+            return torch.eye(len(names), device=like.device if isinstance(like, Tensor) else None)
+        if not isinstance(size, int) or size < 1:
+            raise ValueError(f"observation_size must be a whole number above 0; got {size!r}")
+        return [1.0] * size

@@ -44,4 +44,4 @@ def by_sigma_points(
     spread = angular_spread(belief, state_space(function.model), transition)
     reach = reach or math.sqrt(belief.mean.shape[-1])
     passed = unscented(at, belief, function.space, reach, excess, spread)
-    return passed._replace(noise=la.block([[passed.noise, function.noise(belief.mean)]]))
+    return passed._replace(noise=la.block([[passed.noise, function.noise_over(belief)]]))

@@ -12,11 +12,18 @@ from torch.distributions import Distribution
 
 from torchmbf import kernels
 from torchmbf import linalg as la
-from torchmbf.messages.draws import check_generator, draw_keys
+from torchmbf.messages.draws import Draws, check_generator, draw_keys
 from torchmbf.models.calling import call
 from torchmbf.models.covariates import add_covariates, convert_covariates
-from torchmbf.models.equations import Equations, observation_space, state_space
+from torchmbf.models.equations import (
+    Equations,
+    is_sampled,
+    observation_space,
+    overrides,
+    state_space,
+)
 from torchmbf.models.noise import check_noise, observation_root, prior_root, process_root
+from torchmbf.models.noise_source import Noise
 from torchmbf.models.sampling import sample_seeded
 from torchmbf.models.step import Step, Timeline, as_step, make_timeline, require_output
 from torchmbf.models.step_doubling import coarse_integration, longest_step, may_integrate
@@ -48,6 +55,11 @@ def simulate(
 ) -> Simulation:
     """See `Model.simulate`."""
     check_generator(generator)
+    if overrides(model, "observation_log_prob") and not overrides(model, "likelihood"):
+        raise ValueError(
+            f"simulate cannot draw measurements from the observation_log_prob of "
+            f"{type(model).__name__}; also define likelihood, or use recorded data"
+        )
     if steps is None and times is not None:
         steps = np.shape(times)[-1]
     if steps is None and np.ndim(covariates) > 1:
@@ -71,7 +83,7 @@ def simulate(
         if doubt:
             warnings.warn(f"{type(model).__name__}: {doubt}.", RuntimeWarning, stacklevel=4)
     # A step of a simulation takes about an eighth of a filter's time in torch.
-    large = kernels.repays(kernels.Size(runs, steps // 8, 1, like.device))
+    large = steps > 1 and kernels.repays(kernels.Size(runs, steps // 8, 1, like.device))
     fused = _fused(model, x, timeline, draw) if large and model.has_gaussian_noise else None
     states, observations = fused or _in_torch(model, x, timeline, draw)
 
@@ -85,12 +97,14 @@ def simulate(
 
 
 class _Normal:
-    """Standard normal vectors `[B, 1, K]`, each for a root of `K` columns."""
+    """Standard normal vectors `[B, 1, K]`, each for a root of `K` columns; or else keys `[B]`."""
 
     def __init__(self, like: Tensor, runs: int, generator: torch.Generator | None) -> None:
         self.generator, self._like, self._runs = generator, like, runs
 
-    def __call__(self, root: Tensor) -> Tensor:
+    def __call__(self, root: Tensor | None) -> Tensor:
+        if root is None:
+            return draw_keys((self._runs,), self._like.device, self.generator)
         like, shape = self._like, (self._runs, 1, root.shape[-1])
         source = like.device if self.generator is None else self.generator.device
         normal = torch.randn(shape, generator=self.generator, dtype=like.dtype, device=source)
@@ -102,7 +116,10 @@ def _measure(model: Equations, x: Tensor, step: Step, draw: Callable[[Tensor], T
     return y + la.root_times(root := observation_root(model, x, step, compact=True), draw(root))
 
 
-def _move(model: Equations, x: Tensor, step: Step, draw: Callable[[Tensor], Tensor]) -> Tensor:
+def _move(model: Equations, x: Tensor, step: Step, draw: Callable[[Any], Tensor]) -> Tensor:
+    if is_sampled(model):
+        moved = call(model.sample_transition, x, step, Noise(x, Draws(draw(None), x.dtype)))
+        return require_output("sample_transition", moved, x, model.state_size)
     moved = require_output("transition", call(model.transition, x, step), x, model.state_size)
     return moved + la.root_times(root := process_root(model, x, step, compact=True), draw(root))
 
@@ -131,12 +148,10 @@ def _fused(
 ) -> tuple[Tensor, Tensor] | None:
     """The same runs as in torch, since the noise is drawn beforehand in the same order."""
     generator, step = draw.generator or torch.default_generator, next(timeline.steps())
-    before, roots = (
-        generator.get_state(),
-        [root(model, x, step, compact=True) for root in (observation_root, process_root)],
-    )
+    before, move = generator.get_state(), process_root(model, x, step, compact=True)
+    roots = [observation_root(model, x, step, compact=True), None if is_sampled(model) else move]
     drawn = [draw(roots[count % 2]) for count in range(2 * timeline.index.shape[1] - 1)]
-    drawn.append(x.new_zeros(len(x), 1, roots[1].shape[-1]))
+    drawn.append(torch.zeros_like(drawn[1]))
     inputs = (torch.stack(drawn[::2], 1), torch.stack(drawn[1::2], 1), *timeline)
     span = kernels.Span(*inputs[0].shape[:2])
     report = kernels.scan_once("simulate", partial(_advance, model), x, inputs, span)

@@ -13,7 +13,9 @@ from torchmbf import linalg as la
 from torchmbf.models.calling import call
 from torchmbf.models.dynamics import refined
 from torchmbf.models.equations import Equations, overrides
+from torchmbf.models.methods import own_move
 from torchmbf.models.noise import prior_root
+from torchmbf.models.noise_source import GivenNoise
 from torchmbf.models.step import Step, Timeline, with_covariates
 
 _TOLERANCE = 0.04
@@ -82,7 +84,7 @@ def coarse_integration(model: Equations, step: Step, mean: Tensor) -> str | None
 
 def _outcome(model: Equations, points: Tensor, step: Step) -> tuple[Tensor, Tensor]:
     """Where the points `[B, 2, D]` move to, and the variances that are added to the first."""
-    moved = call(model.transition, points, step)
+    moved = call(own_move(model, GivenNoise), points, step)
     if not overrides(model, "process_noise"):
         return moved, torch.zeros_like(moved[:, :1])
     variances = call(model.process_noise, points[:, :1], step).diagonal(dim1=-2, dim2=-1)

@@ -17,6 +17,7 @@ from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import Gaussian, independent
 from torchmbf.messages.outliers import OutlierRule
 from torchmbf.models.model import Model
+from torchmbf.models.noise_source import ALL_DRAWS
 from torchmbf.models.step import Step
 from torchmbf.models.values.arguments import checked_entries
 from torchmbf.networks.recursion import (
@@ -62,6 +63,10 @@ class Network(Filter):
                 "nodes must be a dict of KalmanNode, ParticleNode and AdaptiveNode by name"
             )
         self.needs_gaussian_noise = any(node.is_kalman for node in nodes.values())
+        if not self.needs_gaussian_noise:
+            self.takes_draws = ALL_DRAWS
+        elif all(node.is_kalman for node in nodes.values()):
+            self.takes_draws = ("normal",)
         self.is_random = any(node.is_random for node in nodes.values())
         self.uses_linear_entries = self.needs_gaussian_noise and self.is_random
         super().__init__(model, outliers=outliers)

@@ -10,6 +10,7 @@ from torchmbf.data.batch import Batch, cut_windows, lengths_of, take_runs
 from torchmbf.execution.inputs import check_sequence
 from torchmbf.execution.results import Result
 from torchmbf.models.calling import call
+from torchmbf.models.methods import own_measurement, own_move
 from torchmbf.models.model import Model
 
 Starts = tuple[Tensor, Tensor]
@@ -83,8 +84,7 @@ def _refuse_step_index(model: Model, runs: Batch) -> None:
     )
     step, x = inputs.step_at(0), inputs.initial_mean[:, None]
     step = step._replace(index=step.index.as_subclass(Watched))
-    measure = model.observe if model.has_gaussian_noise else model.likelihood
-    for method in (model.transition, model.process_noise, measure):
+    for method in (own_move(model), model.process_noise, own_measurement(model)):
         call(method, x, step)
     call(model.observation_noise, step)
     if set(Watched.uses) - {Tensor.clone}:

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution, StudentT
 
 from torchmbf.models.builtin.motion import ConstantVelocity, per_axis
+from torchmbf.models.equations import overrides
 from torchmbf.models.step import Step
 
 _DECIBELS = 10 / math.log(10)
@@ -126,7 +127,9 @@ class RssTracking(ConstantVelocity):
 
     @property
     def has_gaussian_noise(self) -> bool:
-        return self.degrees_of_freedom is None and type(self).likelihood is RssTracking.likelihood
+        own = type(self).likelihood is not RssTracking.likelihood
+        own = own or overrides(self, "observation_log_prob")
+        return self.degrees_of_freedom is None and not own
 
     def _squared_distances(self, x: Tensor) -> Tensor:
         # With the receivers on the first axis, torch vectorises over the many points.

@@ -11,7 +11,7 @@ from torchmbf.models.step import Step
 class StochasticVolatility(Model):
     """`h' = phi·h + sigma·n` from its stationary distribution, and `y = beta·exp(h/2)·e`.
 
-    Both `n` and `e` are standard normal. BootstrapPF, RBPF and MPF can filter it.
+    Both `n` and `e` are standard normal. The mean of `y` ignores `h`, so it takes particles.
     """
 
     phi: Tensor

@@ -15,14 +15,16 @@ from torchmbf import linalg as la
 from torchmbf.linalg import Entries
 from torchmbf.models.calling import call
 from torchmbf.models.checks.dependence import CallWatch
+from torchmbf.models.checks.laws import lost_gradient
 from torchmbf.models.equations import overrides
 from torchmbf.models.function import NoisyFunction
 from torchmbf.models.measurement import measurement_at
+from torchmbf.models.methods import own_measurement, own_move
 from torchmbf.models.model import Model
 from torchmbf.models.noise import prior_root
-from torchmbf.models.step import SHAPES, CallError, Step
+from torchmbf.models.step import SHAPES, CallError, Step, require_output
 from torchmbf.models.structure import Structure
-from torchmbf.models.transition import Transition
+from torchmbf.models.transition import transition_at
 
 Function = Callable[[Tensor], Tensor]
 
@@ -67,7 +69,7 @@ def check_contract(
     if differentiated and not doubts:
         for name, equation in _equations(model, step).items():
             doubts += _check_jacobian(name, equation, points[:, :1], scale, differentiated)
-    return doubts
+    return doubts + list(filter(None, [lost_gradient(model, step, centre)]))
 
 
 @torch.no_grad()
@@ -83,20 +85,31 @@ def fits_any_batch(model: Model, step: Step) -> bool:
 
 
 def _equations(model: Model, step: Step) -> dict[str, NoisyFunction]:
-    """Those with additive noise, by the names of their methods."""
-    equations: dict[str, NoisyFunction] = {"transition": Transition(model, step, Structure())}
+    """The transition and the measurement, by the names of the methods that define them."""
+    move = transition_at(model, step, Structure())
     measurement = measurement_at(model, step, Structure())
-    return equations | {"observe": measurement} if measurement.is_gaussian else equations
+    return {
+        "transition" if move.is_gaussian else "sample_transition": move,
+        "observe" if measurement.is_gaussian else "likelihood": measurement,
+    }
 
 
 def _methods(model: Model, step: Step) -> Iterator[tuple[str, Function]]:
-    equations = _equations(model, step)
-    for name, equation in equations.items():
-        yield name, equation.mean
-        if overrides(model, _NOISES[name]):
-            yield _NOISES[name], equation.noise
-    if "observe" not in equations:
-        yield "likelihood", partial(_log_density, model, step)
+    for name, equation in _equations(model, step).items():
+        if name == "sample_transition":
+            yield name, partial(_sampled, model, step)
+        elif name != "likelihood":
+            yield name, equation.mean
+            if overrides(model, _NOISES[name]):
+                yield _NOISES[name], equation.noise
+        elif overrides(model, "observation_log_prob"):
+            yield "observation_log_prob", lambda x: call(own_measurement(model), x, step)
+        else:
+            yield name, partial(_log_density, model, step)
+
+
+def _sampled(model: Model, step: Step, x: Tensor) -> Tensor:
+    return require_output("sample_transition", call(own_move(model), x, step), x, x.shape[-1])
 
 
 def _log_density(model: Model, step: Step, x: Tensor) -> Tensor:
@@ -153,10 +166,12 @@ def _impurity(
         return None
     tolerance = 64 * torch.finfo(points.dtype).eps * first.abs()
     if ((again - first).abs() > tolerance).any():
+        fix = "put noise in process_cov or observation_cov"
+        fix = "draw from its argument `noise`" if name == "sample_transition" else fix
         return (
             f"{name} gives different results for the same input, so `generator` does not reproduce "
             "a run and the filter does not know of that noise; "
-            + (_in_training(model, "Dropout") or "put noise in process_cov or observation_cov")
+            + (_in_training(model, "Dropout") or fix)
         )
     if first.shape[:2] != points.shape[:2]:
         return None
@@ -190,8 +205,10 @@ def _check_jacobian(
 ) -> list[str]:
     """Compare the Jacobian at `x` `[B, 1, D]` with differences, where those can be trusted."""
     model = equation.model
-    method, closed = _JACOBIANS[name], not _is_derived(model, name)
-    advice = f"write {name} in differentiable torch operations, override {method}, or use UKF"
+    method = _JACOBIANS.get(name)
+    closed = method is not None and overrides(model, method)
+    own = f", override {method}," if method else ""
+    advice = f"write {name} in differentiable torch operations{own} or use UKF"
     try:
         estimate, margin = _differences(equation, x, scale)
         jacobian, used_numpy = equation.jacobian(x) if closed else None, False
@@ -199,9 +216,7 @@ def _check_jacobian(
         return []
     try:
         if not closed:
-            jacobian, used_numpy = _by_autograd(
-                getattr(model, name), x, equation.step, estimate.shape[-2]
-            )
+            jacobian, used_numpy = _by_autograd(equation.unarranged, x, estimate.shape[-2])
     except (RuntimeError, ValueError, TypeError, IndexError) as error:
         if "nference" in str(error):  # Tensors made in inference mode take no gradients.
             return []
@@ -230,14 +245,12 @@ def _check_jacobian(
     ]
 
 
-def _by_autograd(
-    method: Callable[..., Tensor], x: Tensor, step: Step, outputs: int
-) -> tuple[Tensor | None, bool]:
+def _by_autograd(function: Function, x: Tensor, outputs: int) -> tuple[Tensor | None, bool]:
     """The derived Jacobian, if `x` reaches the result at all; and whether NumPy was used."""
     with torch.inference_mode(False), torch.enable_grad():
         copies = x.expand(outputs, *x.shape).clone().requires_grad_()
         with CallWatch("numpy", "__array__") as watch:
-            value = call(method, copies, step)
+            value = function(copies)
         if not value.requires_grad:
             return None, watch.found
         total = value.expand(*copies.shape[:-1], outputs).diagonal(dim1=0, dim2=-1).sum()

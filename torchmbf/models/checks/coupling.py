@@ -10,7 +10,9 @@ from torchmbf.linalg import Entries
 from torchmbf.models.calling import call
 from torchmbf.models.checks.dependence import branches, reads
 from torchmbf.models.checks.linearity import count_runs, probe_points
+from torchmbf.models.methods import own_move
 from torchmbf.models.model import Model
+from torchmbf.models.noise_source import GivenNoise
 from torchmbf.models.step import Step
 from torchmbf.models.vmapped import all_slices
 
@@ -37,7 +39,7 @@ def find_coupling(model: Model, blocks: Sequence[Entries], steps: list[Step]) ->
         rows = (all_slices(row).reshape(-1, len(row)).any(0) for row in found)
         return tuple(tuple(row.nonzero()[:, 0].tolist()) for row in rows)
 
-    return Coupling(outputs(model.observe), outputs(model.transition))
+    return Coupling(outputs(model.observe), outputs(own_move(model, GivenNoise)))
 
 
 def _dependence(

@@ -10,12 +10,14 @@ from torchmbf import linalg as la
 from torchmbf.linalg import Entries
 from torchmbf.models.calling import call
 from torchmbf.models.checks.dependence import branches, depends_on, reads
-from torchmbf.models.equations import observation_space, overrides, state_space
+from torchmbf.models.equations import is_sampled, observation_space, overrides, state_space
+from torchmbf.models.methods import own_measurement
 from torchmbf.models.model import Model
 from torchmbf.models.noise import check_noise, prior_root
 from torchmbf.models.sampling import sample_seeded
 from torchmbf.models.step import Step, batched, require_output
 from torchmbf.models.structure import Structure
+from torchmbf.models.transition import transition_at
 from torchmbf.models.values.learning import learned_form
 from torchmbf.models.vmapped import all_slices
 
@@ -33,7 +35,9 @@ def probe(model: Model, steps: list[Step], linear: bool) -> Structure:
         check_noise(model, model.initial_mean.expand(count_runs(step), 1, -1), step)
     found = [_probe_step(model, step) for step in steps if linear and model.linear] or [Structure()]
     structure = Structure(*map(all, zip(*found, strict=True)))
-    return structure._replace(diagonal_noise=_has_diagonal_noise(model))
+    return structure._replace(
+        diagonal_noise=model.has_gaussian_noise and _has_diagonal_noise(model)
+    )
 
 
 @torch.no_grad()
@@ -81,20 +85,32 @@ def _probe_step(model: Model, step: Step) -> Structure:
     runs = count_runs(step)
     points, moved = (x.expand(runs, -1, -1) for x in probe_points(model, model.linear))
     shared_transition = _probe_function(model, "transition", points, moved, step)
-    if overrides(model, "process_noise"):
+    if overrides(model, "process_noise") and not is_sampled(model):
         here, there = (call(model.process_noise, x, step) for x in (points, moved))
-        _check_unchanged(model, "process_noise", here, there)
+        if _differ(here, there):
+            raise _not_linear(model, "process_noise")
     if model.has_gaussian_noise:
         shared = _probe_function(model, "observe", points, moved, step)
         observe = _at(model.observe, step)
         unmeasured = not (branches(observe, points) or depends_on(observe, points, model.linear))
         return Structure(shared_transition, shared, unmeasured)
+    if likelihood_reads_linear(model, step):
+        scored = overrides(model, "observation_log_prob")
+        raise _not_linear(model, "observation_log_prob" if scored else "likelihood")
+    return Structure(shared_transition, True, True)
+
+
+@torch.no_grad()
+def likelihood_reads_linear(model: Model, step: Step) -> bool:
+    """Whether a likelihood of the model's own depends on its linear entries."""
+    runs, method = count_runs(step), own_measurement(model)
+    both = [call(method, x.expand(runs, -1, -1), step) for x in probe_points(model, model.linear)]
+    if isinstance(both[0], Tensor):
+        return _differ(*both)
     # A distribution cannot be sampled at a point where the model is not defined.
     centre = model.initial_mean.expand(runs, 1, -1)
-    example = sample_seeded(call(model.likelihood, centre, step), centre.device, 0)
-    here, there = (call(model.likelihood, x, step).log_prob(example) for x in (points, moved))
-    _check_unchanged(model, "likelihood", here, there)
-    return Structure(shared_transition, True, True)
+    example = sample_seeded(call(method, centre, step), centre.device, 0)
+    return _differ(*(law.log_prob(example) for law in both))
 
 
 def probe_points(model: Model, entries: Entries) -> tuple[Tensor, Tensor]:
@@ -121,6 +137,9 @@ def _probe_function(model: Model, name: str, points: Tensor, moved: Tensor, step
     form = "transition_jacobian" if name == "transition" else "observation_jacobian"
     size = model.state_size if name == "transition" else model.observation_size
     function, derivative = _at(getattr(model, name), step), _at(getattr(model, form), step)
+    if name == "transition" and is_sampled(model):
+        move = transition_at(model, step, Structure())
+        function, derivative = move.unarranged, move.jacobian
     both = torch.cat([points, moved], 1)
     here, there = require_output(name, function(both), both, size).chunk(2, 1)
     jacobians = batched(form, derivative(both), both, size, both.shape[-1])
@@ -144,9 +163,12 @@ def _probe_function(model: Model, name: str, points: Tensor, moved: Tensor, step
     return not depends_on(lambda x: derivative(x)[..., model.linear], points, model.nonlinear)
 
 
-def _check_unchanged(model: Model, name: str, here: Tensor, there: Tensor) -> None:
-    if all_slices((here - there).abs() > 1e-4 * (here.abs() + there.abs())).any():
-        raise ValueError(
-            f"linear={list(model.linear)} is not true of {type(model).__name__}: {name} depends "
-            "on those entries; take them out of linear, or use BootstrapPF"
-        )
+def _differ(here: Tensor, there: Tensor) -> bool:
+    return bool(all_slices((here - there).abs() > 1e-4 * (here.abs() + there.abs())).any())
+
+
+def _not_linear(model: Model, name: str) -> ValueError:
+    return ValueError(
+        f"linear={list(model.linear)} is not true of {type(model).__name__}: {name} depends "
+        "on those entries; take them out of linear, or use BootstrapPF"
+    )

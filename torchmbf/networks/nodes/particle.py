@@ -176,6 +176,11 @@ class ParticleRules(NodeRules):
         context, cloud = recursion.context, messages.resampled
         nuisance = self.nuisance(recursion)
         x, log_drawn = self.complete(cloud.values, nuisance, recursion)
+        if not context.transition.is_gaussian:
+            moved, log_valid = context.transition.sample(x, context.draws)
+            log_weights = cloud.log_weights + log_valid + log_drawn
+            messages.following = Particles(la.take(moved, self.entries), log_weights)
+            return
         affine, log_valid = context.transition.given_particles(x, self.free)
         affine = affine.rows(self.entries)
         predicted = affine.predict(_root(nuisance)).compact()
