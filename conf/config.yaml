@@ -15,7 +15,7 @@ defaults:
 task: evaluate # evaluate, fit, validate or export
 checkpoint: null # fitted values to load into the model
 seed: 0
-device: auto # CUDA where there is one; or cpu, cuda, cuda:1
+device: auto # a GPU if the job should be faster there; or cpu, cuda, cuda:1
 dtype: float32 # or float64
 compile: auto # fuse calls that are large enough; true for all, false for none
 smooth: false # estimate each state from the whole run; auto for task=evaluate only

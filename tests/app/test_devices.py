@@ -7,7 +7,7 @@ import torch
 
 import torchmbf as mbf
 from tests.support.single_precision import DEVICE, OnDevice, SinglePrecision
-from torchmbf.app.config import build
+from torchmbf.app.config import build, devices
 from torchmbf.app.evaluation import draws, runner, sizing
 from torchmbf.app.evaluation.scores import Scores
 from torchmbf.data.batch import Batch, to_device
@@ -59,6 +59,8 @@ def test_parallel_jobs_take_the_gpus_in_turn(command, monkeypatch, launcher, exp
     chosen = []
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    monkeypatch.setattr(devices, "is_faster_on_a_gpu", lambda job: True)
+    monkeypatch.setattr(devices, "fault_of", lambda device: None)
     monkeypatch.setattr(
         "torchmbf.app.tasks.dispatch.run", lambda cfg, *_: chosen.append(build.choose_device(cfg))
     )

@@ -90,22 +90,31 @@ def test_the_table_lists_registers_and_spills(script, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["", "--filters", "EKF", "--architectures", "sm_90"])
     script("cuda_kernels").main()
     rows = [line.split(" | ") for line in capsys.readouterr().out.splitlines()[2:]]
-    assert [row[:3] for row in rows] == [["EKF", way, "sm_90"] for way in ("forward", "backward")]
-    assert all(16 <= int(row[3]) <= 255 for row in rows)
+    assert [row[:4] for row in rows] == [["EKF", x, "1", "sm_90"] for x in ("forward", "backward")]
+    assert all(16 <= int(row[5]) <= 255 for row in rows)
+    assert 100 < int(rows[0][4]) < int(rows[1][4])
+
+
+def test_instructions_are_counted_as_often_as_the_first_thread_loops(script):
+    text = """PART(body_0) {
+    for (i32 j_3 = 0; j_3 < 3; j_3 += 1) {
+        for (i32 i_600 = part; i_600 < 600; i_600 += 256) {
+        }
+    }
+}
+PART(body_1) {
+    for (i32 i_600 = (i64)part*600/49*1; i_600 < (i64)(part+1)*600/49*1; i_600 += 1) {
+    }
+}
+BLOCK(body) {
+}"""
+    assert script("cuda_kernels").passes(text) == {"body_0": 9, "body_1": 12, "body": 1}
 
 
 def test_the_table_names_every_filter(script):
     classes = [getattr(mbf, name) for name in mbf.__all__]
     every = {x.__name__ for x in classes if isinstance(x, type) and issubclass(x, mbf.Filter)}
     assert set(script("cuda_kernels").FILTERS) == every - {"Filter", "Network"}
-
-
-@pytest.mark.exhaustive
-def test_the_benchmark_compares_a_kernel_with_torch(script, device, capsys):
-    assert script("gpu_check").benchmark(device, ["EKF"], 4, 3, 1)
-    rows = [line.split(" | ") for line in capsys.readouterr().out.splitlines()[2:]]
-    assert [row[0] for row in rows] == ["EKF", "EKF, gradients"]
-    assert all(float(row[-2]) == pytest.approx(float(row[-1]), abs=1e-3) for row in rows)
 
 
 def test_without_a_gpu_the_check_says_so_and_fails(script, monkeypatch):

@@ -61,7 +61,7 @@ def test_the_context_is_that_of_the_tensors_device(stand_in):
 def test_a_thread_writes_only_its_own_lane_so_a_warps_accesses_are_contiguous(
     thread, stand_in, monkeypatch
 ):
-    chosen, launch, seen = walk().compile(), kernel.GpuKernel._launch, set()
+    chosen, launch, seen = walk().compile(), kernel.Variant._launch, set()
     results(chosen)
 
     def watched(self, job, arrays):
@@ -74,7 +74,7 @@ def test_a_thread_writes_only_its_own_lane_so_a_warps_accesses_are_contiguous(
             assert ((owners[0] == thread) | (owners[1] == thread)).all()
             seen.update([name] * len(tiles))
 
-    monkeypatch.setattr(kernel.GpuKernel, "_launch", watched)
+    monkeypatch.setattr(kernel.Variant, "_launch", watched)
     stand_in.variable("only").value = thread
     results(chosen)
     assert seen >= {"carried", "emitted", "terms", "sums"}
@@ -114,10 +114,8 @@ def test_an_index_out_of_range_raises_torchs_error(stand_in):
     assert stand_in.launches
 
 
-def test_a_gpu_is_used_only_when_asked_and_only_nvidias(monkeypatch):
+def test_only_nvidias_gpus_have_kernels(monkeypatch):
     device = torch.device("cuda", 0)
-    assert not kernels.repays(kernels.Size(10_000, 10_000, 1, device))
-    monkeypatch.setattr("sys.platform", "linux")
     assert kernels.has_target(device)
     monkeypatch.setattr(torch.version, "hip", "7.0")
     assert not kernels.has_target(device)
@@ -156,7 +154,7 @@ FAULTS = {
     "driver could not be loaded": lambda _, patch: patch.setattr(driver, "LIBRARY", "./absent.so"),
     "cuLaunchKernel failed with CUDA_ERROR_LAUNCH_OUT_OF_RESOURCES": refusing,
     "runs in torch, because its kernel does not agree": miscompiling("sin(", "tanh("),
-    "gradients in torch, because its kernel does not agree": miscompiling("+= terms", "-= terms"),
+    "gradients in torch, because its kernel does not agree": miscompiling("+= ENTRY", "-= ENTRY"),
 }
 
 

@@ -19,7 +19,7 @@ def assert_a_divided_step_equals_torch(points, runs=2, steps=2, device="cpu"):
         shift, pick = inputs
         wide = (x @ first).tanh() @ second
         weights = (x + shift[:, None]).sum(-1).softmax(1)
-        ends = (weights.detach().cumsum(1) * 0.99 * points).long()
+        ends = (weights.detach().cumsum(1) * (points - 0.5)).long()
         counts = torch.zeros_like(pick).scatter_add(1, ends, torch.ones_like(pick)).cumsum(1)
         joined = torch.cat([x[..., 0], x[..., 1].cos()], 1).gather(1, 2 * pick)
         report = {

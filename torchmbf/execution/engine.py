@@ -3,6 +3,7 @@
 import threading
 from collections import Counter, defaultdict
 from functools import partial
+from importlib.util import find_spec
 from typing import Any, NamedTuple
 
 import torch
@@ -179,9 +180,8 @@ class Engine:
             rest = [
                 x if x is None or x.shape[1] == end - first else x[:, first:end] for x in tensors
             ]
-            return self._fuser.scan(
-                advance, carry, rest, span._replace(steps=end - first, first=first)
-            )
+            own = span._replace(steps=end - first, first=first)
+            return self._fuser.scan(advance, carry, rest, own, unasked=not self.forced)
 
         try:
             return from_step(span.first, carry)
@@ -204,7 +204,8 @@ class Engine:
 
     def _in_torch(self, advance: Advance, first: bool, unfused_gpu: bool) -> Advance:
         compiler = self._compiler
-        if self.forced and compiler is None and unfused_gpu:
+        # On a GPU `torch.compile` needs Triton, which torch lacks on Windows.
+        if self.forced and compiler is None and unfused_gpu and find_spec("triton"):
             compiler = self._gpu_compiler = self._gpu_compiler or Compiler({})
         self.used.add("torch" if compiler is None else "torch.compile")
         # A first step has other shapes than the rest, and would cost a second compilation.

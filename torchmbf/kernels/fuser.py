@@ -109,10 +109,12 @@ class Fuser:
         inputs: Sequence[Tensor | None],
         span: Span,
         streamed: bool = False,
+        unasked: bool = False,
     ) -> tuple[Any, Report]:
         """What is carried past the last step, and the reports `[B, T, ...]`.
 
         The step is listed anew, unless it is `streamed` and the lease of an earlier one holds.
+        A call that is fused `unasked` takes a GPU's kernel only if that should be fast and safe.
 
         Raises:
             NotFusableError: The caller has to run the steps in torch.
@@ -143,6 +145,8 @@ class Fuser:
             chosen = choose()
         if isinstance(chosen.plan, NotFusableError):
             raise type(chosen.plan)(*chosen.plan.args)
+        if unasked:
+            passes.require_suited(chosen.plan.kernel, span.runs)
         if span.runs > 1 and chosen.entry.capture.has_users_code:
             self._require_apart(chosen.entry, step, flat, first, shared)
         if span.lengths is not None:
@@ -250,7 +254,7 @@ def scan_once(
 ) -> Report | None:
     """The reports of a step that has no lasting owner, or `None` if it has to run in torch."""
     try:
-        return Fuser(Owner()).scan(advance, carry, inputs, span)[1]
+        return Fuser(Owner()).scan(advance, carry, inputs, span, unasked=True)[1]
     except NotFusableError as error:
         policy.log_once(f"{name} runs in torch, because {error}")
         return None

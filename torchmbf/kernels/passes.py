@@ -9,6 +9,8 @@ from torch import Tensor
 
 from torchmbf.kernels import binding
 from torchmbf.kernels.cuda import kernel as cuda
+from torchmbf.kernels.cuda import trial
+from torchmbf.kernels.cuda.tiles import lanes_for
 from torchmbf.kernels.errors import NotFusableError
 from torchmbf.kernels.job import Done, Job
 from torchmbf.kernels.native import compiler
@@ -72,6 +74,13 @@ def forward_kernel(target: Target, step: Forward) -> Kernel:
     return _load(target, step.recording.routine, step.outputs)
 
 
+def require_suited(kernel: Kernel, runs: int) -> None:
+    """Refuse a kernel that nobody asked for, if it may be slow or has not been shown safe."""
+    if isinstance(kernel, cuda.GpuKernel):
+        kernel.require_faster(runs)
+        trial.require_passed(kernel.gpu)
+
+
 def forward(
     kernel: Kernel, variant: int, step: Forward, span: Span, given: Arguments, save: bool
 ) -> Results:
@@ -125,7 +134,7 @@ def backward(
     numbers = sum(math.prod(ref.shape) for ref in routine.summed[own:])
     numbers += span.steps * sum(ref.shape[1] for ref in looked_up)
     batches = []
-    for batch in _batches(kernel, job, 8 * numbers):
+    for batch in _batches(kernel, variant, job, 8 * numbers):
         done = _execute(kernel, variant, routine, batch)
         emitted, sums = done.emitted[: len(step.inputs)], [x[:, 0] for x in done.sums[:own]]
         batches.append([*done.carry, *emitted, *sums])
@@ -151,22 +160,24 @@ def _flattened(ref: Ref) -> Ref:
     return ref._replace(shape=(1, math.prod(ref.shape)))
 
 
-def _batches(kernel: Kernel, job: Job, each: int) -> Iterator[Job]:
+def _batches(kernel: Kernel, variant: int, job: Job, each: int) -> Iterator[Job]:
     """The job in parts that fit in memory at so many bytes a run, whatever the threads' number."""
-    on_gpu = isinstance(kernel, cuda.GpuKernel)
-    unit, room = (cuda.LANES, _GPU_SUM_BYTES) if on_gpu else (_FEWEST_RUNS, _SUM_BYTES)
+    unit, room, on_gpu = _FEWEST_RUNS, _SUM_BYTES, False
+    if isinstance(kernel, cuda.GpuKernel):
+        unit, room, on_gpu = lanes_for(kernel.threads[variant]), _GPU_SUM_BYTES, True
+        job = job._replace(restored=[kernel.restorable(variant, job.restored[0], job.span.runs)])
     size, span = unit * max(1, room // max(1, unit * each)), job.span
     if span.runs <= size:
         yield job
         return
     for first in range(0, span.runs, size):
-        runs = slice(first, first + size)
+        runs, tiles = slice(first, first + size), slice(first // unit, (first + size) // unit)
         lengths = None if span.lengths is None else span.lengths[runs]
         yield job._replace(
             span=span._replace(runs=min(size, span.runs - first), lengths=lengths),
             carry=[None if x is None else x[runs] for x in job.carry],
             fed=[x[runs] for x in job.fed],
-            restored=[cuda.select_runs(x, runs) if on_gpu else x[runs] for x in job.restored],
+            restored=[x[:, tiles].contiguous() if on_gpu else x[runs] for x in job.restored],
         )
 
 
@@ -178,7 +189,7 @@ def _load(target: Target, routine: Routine, outputs: int) -> Kernel:
 
 def _execute(kernel: Kernel, variant: int, routine: Routine, job: Job) -> Done:
     if isinstance(kernel, cuda.GpuKernel):
-        return kernel.execute(job)
+        return kernel.execute(variant, job)
     return binding.execute(kernel, variant, routine, job)
 
 

@@ -20,6 +20,9 @@ _FEWEST_STEPS = 16
 _LEAST_WORK, _POINTS = 320, 1000
 # A smaller call is fused once the filter has had so many like it, unless it has hardly any steps.
 _HABIT, _FEWEST_HABITUAL_STEPS = 20, 8
+# A block takes a step of so many points in about half the time of torch's launches, by their count.
+# With more, torch is faster unless there are runs for many of a GPU's multiprocessors.
+_MOST_POINTS_FOR_A_BLOCK, _FEWEST_BLOCKS = 250_000, 32
 # A build is announced from so many seconds on. gcc gets through about so much source in one.
 _LONG_BUILD, _CHARACTERS = 10, 2.5e5
 
@@ -92,7 +95,16 @@ class Habit:
 
 def _is_allowed(size: Size) -> bool:
     is_on = _plans.get().allowed and os.environ.get("TORCHMBF_FUSE") != "0"
-    return is_on and size.device.type == "cpu"
+    return is_on and (size.device.type == "cpu" or _suits_a_gpu(size))
+
+
+def _suits_a_gpu(size: Size) -> bool:
+    if size.device.type != "cuda" or torch.version.hip is not None:
+        return False
+    if size.points > _MOST_POINTS_FOR_A_BLOCK and size.runs < _FEWEST_BLOCKS:
+        return False
+    # A fused call waits for the device, which would break a CUDA graph that is being captured.
+    return not (torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing())
 
 
 def is_transformed() -> bool:

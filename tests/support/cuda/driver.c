@@ -1,5 +1,5 @@
 /* A stand-in for libcuda, with the prototypes and error codes of NVIDIA's driver API reference.
- * Its "cubin" is a library for the host, and its grid is a loop. */
+ * Its "cubin" is a library for the host, from host.cpp. */
 #define _GNU_SOURCE
 #include <dlfcn.h>
 #include <elf.h>
@@ -10,7 +10,7 @@
 
 enum { SUCCESS, INVALID_VALUE, NOT_INITIALIZED = 3, INVALID_DEVICE = 101, INVALID_IMAGE = 200,
        INVALID_CONTEXT, NOT_FOUND = 500, LAUNCH_OUT_OF_RESOURCES = 701 };
-typedef void (*function)(unsigned block, unsigned blocks, unsigned thread, void **parameters);
+typedef void (*function)(unsigned blocks, unsigned threads, void *call, long only);
 
 /* What the tests read: the last launch's grid, block, shared bytes, stream and device. */
 uint64_t launched[9], launches;
@@ -23,6 +23,8 @@ static __thread int *stack[4], depth;
 int contexts_pushed(void) { return depth; }
 
 int cuInit(unsigned flags) { return flags ? INVALID_VALUE : (initialised = 1, SUCCESS); }
+
+int cuDriverGetVersion(int *version) { return *version = 13000, SUCCESS; }
 
 int cuGetErrorName(int error, const char **name) {
     *name = error == LAUNCH_OUT_OF_RESOURCES ? "CUDA_ERROR_LAUNCH_OUT_OF_RESOURCES" : NULL;
@@ -65,7 +67,7 @@ int cuModuleLoadData(void **module, const void *image) {
 
 int cuModuleGetFunction(void **found, void *module, const char *name) {
     if (!depth) return INVALID_CONTEXT;
-    *found = dlsym(module, "run_thread");
+    *found = dlsym(module, "launch");
     return dlsym(module, name) ? SUCCESS : NOT_FOUND;
 }
 
@@ -77,8 +79,6 @@ int cuLaunchKernel(function f, unsigned gx, unsigned gy, unsigned gz, unsigned b
     uint64_t given[] = {gx, gy, gz, bx, by, bz, shared, (uintptr_t)stream, stack[depth - 1] - primary};
     for (int k = 0; k < 9; k++) launched[k] = given[k];
     launches++;
-    /* A GPU promises no order, so this one is not the obvious one. */
-    for (int64_t k = (int64_t)gx * bx - 1; k >= 0; k--)
-        if (only < 0 || only == k) f(k / bx, gx, k % bx, parameters);
+    f(gx, bx, parameters[0], only);
     return SUCCESS;
 }

@@ -1,12 +1,15 @@
 """The model, the filter and the recordings that a config describes."""
 
 import inspect
+import os
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from functools import partial
 from pathlib import Path
 from typing import Any
+from warnings import catch_warnings
 
 import torch
 from hydra.utils import get_object, instantiate
@@ -17,8 +20,8 @@ from torchmbf.app.cli.arguments import (
     hydra_config,
     job_settings,
     module_folders,
-    parallel_job_number,
 )
+from torchmbf.app.config import devices
 from torchmbf.data.height_map import read_height_map
 from torchmbf.data.runs.request import as_names
 from torchmbf.execution.inputs import require_count
@@ -27,37 +30,69 @@ from torchmbf.metrics.precision import require_type_on
 from torchmbf.models.model import Model
 
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
+# What the choice of a device takes `auto` to mean in a fit.
+_FIT = {"batch_size": 64, "epochs": 40}
+_device: ContextVar[torch.device | None] = ContextVar("device", default=None)
 
 
 def choose_device(cfg: DictConfig) -> torch.device:
-    """The device named by `device`; `auto` is CUDA where there is one.
-
-    Jobs that a launcher runs side by side take the GPUs in turn.
-    """
+    """The device named by `device`. `auto` is a working GPU if the job should be faster on it."""
+    if (chosen := _device.get()) is not None:
+        return chosen
     if cfg.device == "auto":
-        if not torch.cuda.is_available():
-            return torch.device("cpu")
-        return torch.device("cuda", parallel_job_number() % torch.cuda.device_count())
+        wanted = torch.cuda.is_available() and _suits_a_gpu(cfg)
+        return (devices.working_gpu() if wanted else None) or torch.device("cpu")
+    with suppress(RuntimeError, TypeError):
+        if devices.fault_of(device := torch.device(cfg.device)) is None:
+            return device
+    raise ValueError(
+        f"device={cfg.device} is not available here; use auto, cpu or a GPU such as cuda:0"
+    )
+
+
+def _suits_a_gpu(cfg: DictConfig) -> bool:
+    """The job is set up on the CPU to learn its size. It gives its warnings when it runs."""
+    if cfg.task not in ("evaluate", "fit", "validate"):
+        return False
+    if cfg.task != "evaluate" and cfg.fit.devices != 1:
+        return True
+    with _on(torch.device("cpu")), torch.random.fork_rng([]), catch_warnings(action="ignore"):
+        model = build_model(cfg, load=False)
+        points = build_filter(cfg, model).num_points
+        recorded = is_table(cfg) and read_recordings(cfg, model).observations.shape[:2]
+        runs, steps = recorded or simulation_size(cfg, model)
+    if cfg.task == "fit":
+        batch, epochs = (
+            cfg.fit[key] if isinstance(cfg.fit[key], int) else usual for key, usual in _FIT.items()
+        )
+        at_once = max(1, min(runs, batch))
+        # A pass with gradients is as long as about three without.
+        runs, steps = at_once, 3 * epochs * steps * runs // at_once
+    weights = sum(parameter.numel() for parameter in model.parameters())
+    may_fuse = _compiling(cfg) or (_compiling(cfg) is None and os.getenv("TORCHMBF_FUSE") != "0")
+    job = devices.Job(runs, steps, points, model.state_size, weights, may_fuse)
+    return devices.is_faster_on_a_gpu(job)
+
+
+@contextmanager
+def _on(device: torch.device) -> Iterator[None]:
+    token = _device.set(device)
     try:
-        device = torch.device(cfg.device)
-        torch.zeros((), device=device).item()
-    except (RuntimeError, AssertionError, TypeError, ImportError):
-        raise ValueError(
-            f"device={cfg.device} is not available here; use auto, cpu or a GPU such as cuda:0"
-        ) from None
-    return device
+        yield
+    finally:
+        _device.reset(token)
 
 
 @contextmanager
 def job_context(cfg: DictConfig) -> Iterator[None]:
-    """Make the user's modules importable, and afterwards restore the path and the global seeds."""
-    device = choose_device(cfg)
-    gpus = [device] if device.type == "cuda" else []
+    """Make the user's modules importable and choose the device. Restore the path and the seeds."""
     added = [name for name in dict.fromkeys(map(str, module_folders())) if name not in sys.path]
-    fusing = kernels.planning(allowed=_compiling(cfg) is not False)
     sys.path += added
     try:
-        with fusing, torch.random.fork_rng(gpus, device_type="cuda"):
+        device = choose_device(cfg)
+        gpus = [device] if device.type == "cuda" else []
+        fusing = kernels.planning(allowed=_compiling(cfg) is not False)
+        with _on(device), fusing, torch.random.fork_rng(gpus, device_type="cuda"):
             for gpu in gpus:
                 with torch.cuda.device(gpu):
                     torch.cuda.manual_seed(require_count("seed", cfg.seed, least=0))

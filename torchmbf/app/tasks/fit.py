@@ -12,7 +12,7 @@ from hydra.types import RunMode
 from lightning.pytorch import Callback, Trainer
 from omegaconf import DictConfig, OmegaConf
 
-from torchmbf import training
+from torchmbf import kernels, training
 from torchmbf.app import marks
 from torchmbf.app.cli import arguments, terminal
 from torchmbf.app.config import build, variants
@@ -126,7 +126,8 @@ def _announce_engine(filter: Filter) -> dict[str, int]:
 
 def _require_room(cfg: DictConfig, filter: Filter, data: training.FilterData) -> None:
     runs, steps = data._largest_batch()  # noqa: SLF001 (not for users)
-    fused = filter.is_compiled or (cfg.compile == "auto" and filter.model.initial_mean.is_cpu)
+    device = filter.model.initial_mean.device
+    fused = filter.is_compiled or (cfg.compile == "auto" and kernels.has_target(device))
     sizing.require_room_to_fit(filter, -(-runs // cfg.fit.devices), steps, fused)
 
 

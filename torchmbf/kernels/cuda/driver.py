@@ -1,6 +1,7 @@
 """The calls of the CUDA driver API that load a kernel and launch it."""
 
 import ctypes
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from ctypes import byref, c_char_p, c_int, c_uint, c_void_p
@@ -8,10 +9,11 @@ from typing import Any
 
 from torchmbf.kernels.errors import NotFusableError
 
-LIBRARY = "libcuda.so.1"
+LIBRARY = "nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1"
 # The prototypes of cuda.h, which also maps the names of the context's calls to their `_v2`.
 _PROTOTYPES = {
     "cuInit": [c_uint],
+    "cuDriverGetVersion": [c_void_p],
     "cuGetErrorName": [c_int, c_void_p],
     "cuDeviceGet": [c_void_p, c_int],
     "cuDevicePrimaryCtxRetain": [c_void_p, c_int],
@@ -37,8 +39,10 @@ class CudaContext:
             raise NotFusableError(f"the CUDA driver could not be loaded: {error}") from error
         for name, arguments in _PROTOTYPES.items():
             getattr(self._library, name).argtypes = arguments
-        device, self._handle = c_int(), c_void_p()
+        device, version, self._handle = c_int(), c_int(), c_void_p()
         self._call("cuInit", 0)
+        self._call("cuDriverGetVersion", byref(version))
+        self.version = version.value
         self._call("cuDeviceGet", byref(device), index)
         self._call("cuDevicePrimaryCtxRetain", byref(self._handle), device)
 

@@ -25,6 +25,7 @@ _PROTOTYPES = {
         for suffix in ("", "Size")
     },
 }
+_BUILTINS = "nvrtc-builtins64_*.dll" if sys.platform == "win32" else "libnvrtc-builtins.so.*"
 # Hexadecimal floats need C++17. The assembler reports registers and spills if it is verbose.
 _OPTIONS = ("--std=c++17", "--disable-warnings", "--ptxas-options=--verbose")
 
@@ -84,12 +85,10 @@ class Nvrtc:
 def find() -> Nvrtc:
     """The NVRTC of torch's own CUDA version, or with a CPU build of torch any that is installed."""
     majors = [torch.version.cuda.partition(".")[0]] if torch.version.cuda else ["13", "12"]
-    for path in (path for major in majors for path in _candidates(f"libnvrtc.so.{major}")):
+    for path in (path for major in majors for path in _candidates(major)):
         with suppress(OSError):
             # NVRTC opens these by name alone, which finds them only if they are loaded already.
-            for builtins in (
-                path.parent.glob("libnvrtc-builtins.so.*") if path.is_absolute() else ()
-            ):
+            for builtins in path.parent.glob(_BUILTINS) if path.is_absolute() else ():
                 ctypes.CDLL(str(builtins))
             return Nvrtc(ctypes.CDLL(str(path)))
     raise NotFusableError(
@@ -98,8 +97,10 @@ def find() -> Nvrtc:
     )
 
 
-def _candidates(name: str) -> Iterator[Path]:
-    """NVIDIA's Python packages, and then wherever the system's loader looks."""
+def _candidates(major: str) -> Iterator[Path]:
+    """NVIDIA's Python packages, torch's own libraries, and wherever the system's loader looks."""
+    name = f"nvrtc64_{major}0_0.dll" if sys.platform == "win32" else f"libnvrtc.so.{major}"
     for folder in sys.path:
-        yield from sorted(Path(folder).absolute().glob(f"nvidia/*/lib/{name}"))
+        for place in ("nvidia/*/lib", "torch/lib"):
+            yield from sorted(Path(folder).absolute().glob(f"{place}/{name}"))
     yield Path(name)

@@ -1,4 +1,4 @@
-"""Tensors in the kernel's memory, where each number lies beside the same one of other runs."""
+"""Tensors in the kernel's memory, where each number may lie beside those of other runs."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -6,21 +6,22 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from torchmbf.kernels.emit.allocator import Buffer
+from torchmbf.kernels.emit.allocator import Buffer, round_up
 from torchmbf.kernels.emit.c99 import Struct
-from torchmbf.kernels.emit.cuda import LANES
+from torchmbf.kernels.emit.cuda import WARP
 from torchmbf.kernels.recording.tape import TORCH_TYPES, Ref, Routine
 
 
 class Tile:
-    """A struct that holds these tensors for `LANES` runs.
+    """A struct that holds these tensors for the runs of one block, which are its `lanes`.
 
     An array of tiles is a tensor of bytes, `[slots, tiles, nbytes]`.
     """
 
-    def __init__(self, refs: Sequence[Ref]) -> None:
-        self.refs, self.struct = refs, Struct()
+    def __init__(self, refs: Sequence[Ref], lanes: int) -> None:
+        self.refs, self.lanes, self.struct = refs, lanes, Struct()
         self._starts = [self.struct.take(ref.dtype, math.prod(ref.shape)).offset for ref in refs]
+        self.nbytes = bytes_of(self.struct, lanes)
 
     def buffers(self, pointer: str) -> list[Buffer]:
         """Each tensor's place, as the C reaches it through this pointer."""
@@ -44,23 +45,31 @@ class Tile:
             outside.copy_(inside)
         return tensor
 
+    def taken_from(self, other: "Tile", array: Tensor, runs: int) -> Tensor:
+        """An array of such tiles, from one of tiles with the same tensors in other lanes."""
+        own = new_array(len(array), -(-runs // self.lanes), self.nbytes, array.device)
+        shapes = [(runs, len(array), math.prod(ref.shape)) for ref in self.refs]
+        self.fill(own, [other.extract(array, place, shape) for place, shape in enumerate(shapes)])
+        return own
+
     def _parts(self, array: Tensor, place: int, tensor: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """Matching views of the array and the tensor: the full tiles, and the runs left over."""
-        ref, (full, rest) = self.refs[place], divmod(len(tensor), LANES)
+        ref, lanes = self.refs[place], self.lanes
+        full, rest = divmod(len(tensor), lanes)
         if not tensor.numel():
             return
         dtype = torch.int32 if ref.dtype == "mask" else TORCH_TYPES[ref.dtype]
         start = self.struct.bytes_before(ref.dtype) + self._starts[place] * dtype.itemsize
-        own = array.narrow(2, start * LANES, math.prod(ref.shape) * dtype.itemsize * LANES)
-        entries = own.view(dtype).unflatten(2, (-1, LANES))
-        by_run = entries.permute(1, 3, 0, 2).view(-1, LANES, *tensor.shape[1:])
+        own = array.narrow(2, start * lanes, math.prod(ref.shape) * dtype.itemsize * lanes)
+        entries = own.view(dtype).unflatten(2, (-1, lanes))
+        by_run = entries.permute(1, 3, 0, 2).view(-1, lanes, *tensor.shape[1:])
         if full:
-            yield by_run[:full], tensor[: full * LANES].unflatten(0, (full, LANES))
+            yield by_run[:full], tensor[: full * lanes].unflatten(0, (full, lanes))
         if rest:
-            yield by_run[full, :rest], tensor[full * LANES :]
+            yield by_run[full, :rest], tensor[full * lanes :]
 
 
-def tiles_of(routine: Routine, outputs: int) -> dict[str, Tile]:
+def tiles_of(routine: Routine, outputs: int, lanes: int) -> dict[str, Tile]:
     """The tiles of a routine's ports, in their order, and then that of the sums of its terms.
 
     What the routine emits after its first `outputs` are decisions, which need not be kept.
@@ -75,10 +84,19 @@ def tiles_of(routine: Routine, outputs: int) -> dict[str, Tile]:
         "terms": summed,
         "sums": [ref._replace(dtype="f64") for ref in summed],
     }
-    return {name: Tile(own) for name, own in refs.items()}
+    return {name: Tile(own, lanes) for name, own in refs.items()}
 
 
-def new_array(slots: int, runs: int, nbytes: int, device: torch.device) -> Tensor:
-    """Tiles of zeros, in which one run takes `nbytes`."""
-    shape = (slots, math.ceil(runs / LANES), nbytes * LANES)
-    return torch.zeros(shape, dtype=torch.uint8, device=device)
+def lanes_for(threads: int) -> int:
+    """How many runs a block takes, if each has so many threads."""
+    return WARP if threads == 1 else 1
+
+
+def bytes_of(struct: Struct, lanes: int) -> int:
+    """The size of a tile. Each begins at a multiple of its widest number."""
+    return round_up(struct.nbytes * lanes, 8)
+
+
+def new_array(slots: int, tiles: int, nbytes: int, device: torch.device) -> Tensor:
+    """Tiles of zeros."""
+    return torch.zeros(slots, tiles, nbytes, dtype=torch.uint8, device=device)

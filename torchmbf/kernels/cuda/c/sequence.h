@@ -1,7 +1,7 @@
 /* The loop over one run's steps. It follows `prologue`, `body`, `forget`, `copy` and `add`.
  *
- * A tile holds each of its numbers for LANES runs side by side, and a thread touches only its own
- * lane. So a warp's accesses are contiguous, and no thread ever waits for another. */
+ * A tile belongs to one block of THREADS threads, and holds each of its numbers for LANES runs side
+ * by side. Either each thread has a lane to itself, or there is one lane, which they all share. */
 
 /* Each pointer to tiles is an array [slots, gridDim.x]. All that is written starts as zeros. */
 struct call {
@@ -20,11 +20,12 @@ struct call {
     i64 first, truncate; /* going backward, nothing is carried past a multiple of truncate */
 };
 
-extern "C" __global__ void __launch_bounds__(LANES) sequence(const struct call call) {
+extern "C" __global__ void __launch_bounds__(THREADS) sequence(const struct call call) {
     const i64 tile = blockIdx.x, tiles = gridDim.x;
     const i32 lane = threadIdx.x;
-    if (tile * LANES + lane >= call.runs) return;
-    const i64 length = call.lengths[tile * LANES + lane];
+    const i64 run = tile * LANES + lane % LANES;
+    if (run >= call.runs) return;
+    const i64 length = call.lengths[run];
     workspace_tile *w = call.workspace + tile;
     terms_tile *terms = call.terms + tile;
     const void *const *externs = call.externs;
@@ -38,6 +39,7 @@ extern "C" __global__ void __launch_bounds__(LANES) sequence(const struct call c
         carried_tile *in = call.backward ? after : before, *out = call.backward ? before : after;
         const bool cut = call.truncate && (call.first + step + 1) % call.truncate == 0;
         if (call.backward && step + 1 < call.steps && (cut || !count)) forget(in, lane);
+        WAIT();
         const restored_tile *restored = call.backward ? call.restored + slot : 0;
         decisions_tile *decisions = call.decisions + step % call.decisions_slots * tiles + tile;
         body(w, in, out, restored, call.fed + slot, call.emitted + slot, decisions, terms, externs,
