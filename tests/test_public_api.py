@@ -19,6 +19,7 @@ MODULES = [
     ".models",
     ".networks",
     ".smoothers",
+    ".tracking",
     ".metrics",
     ".data",
     ".training",

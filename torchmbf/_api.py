@@ -1,6 +1,6 @@
 """The names of the top-level package."""
 
-from torchmbf import messages, metrics, models, networks
+from torchmbf import messages, metrics, models, networks, tracking
 from torchmbf.adaptive.filters import AdaptiveDBF, AdaptiveMBF
 from torchmbf.execution.context import Context
 from torchmbf.execution.failures import FilterWarning
@@ -60,4 +60,5 @@ __all__ = [
     "metrics",
     "models",
     "networks",
+    "tracking",
 ]

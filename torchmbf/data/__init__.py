@@ -7,6 +7,13 @@ from torchmbf import _compat
 from torchmbf.data.errors import DataError
 
 if TYPE_CHECKING:
+    from torchmbf.data.detections import (
+        Detections,
+        mot_rows,
+        read_detections,
+        read_mot,
+        write_tracks,
+    )
     from torchmbf.data.estimates import write_estimates
     from torchmbf.data.gps.tracks import Track, read_track
     from torchmbf.data.runs.merging import read_merged
@@ -16,18 +23,28 @@ if TYPE_CHECKING:
 
 __all__ = [
     "DataError",
+    "Detections",
     "Recordings",
     "Track",
+    "mot_rows",
+    "read_detections",
     "read_merged",
+    "read_mot",
     "read_sensors",
     "read_starts",
     "read_tables",
     "read_track",
     "write_estimates",
+    "write_tracks",
 ]
 
 # polars is slow to import, and simulated runs do not need it.
 _NEED_POLARS = {
+    "Detections": "detections",
+    "mot_rows": "detections",
+    "read_detections": "detections",
+    "read_mot": "detections",
+    "write_tracks": "detections",
     "Recordings": "runs.recordings",
     "Track": "gps.tracks",
     "read_merged": "runs.merging",

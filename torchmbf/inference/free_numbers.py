@@ -17,6 +17,7 @@ _LONGEST_LEG = 12.0
 # A factor of 1e55, which is more than lies between any two units.
 LONGEST_LOGARITHM = 128.0
 _LOGARITHMIC = ("positive", "scalar", "diagonal", "full")
+_BOUNDED = ("bounded", "probability")
 
 
 class Position(NamedTuple):
@@ -55,11 +56,11 @@ class FreeNumbers:
         }
         pairs = [(p, forms.get(id(p))) for p in self.parameters]
         # A bounded value keeps its origin, since its inverse is inexact near the bounds.
-        self._movable = [(p, form) for p, form in pairs if form and form.form != "bounded"]
+        self._movable = [(p, form) for p, form in pairs if form and form.form not in _BOUNDED]
         self._used = flatten(_used(*pair) for pair in pairs).bool()
         self._is_logarithm = self.select(_logarithms(*pair) for pair in pairs).bool()
-        self.is_unitless = self._is_logarithm | self._of_forms(pairs, lambda f: f.form == "bounded")
-        self._has_origin = self._of_forms(pairs, lambda form: form.form != "bounded")
+        self.is_unitless = self._is_logarithm | self._of_forms(pairs, lambda f: f.form in _BOUNDED)
+        self._has_origin = self._of_forms(pairs, lambda form: form.form not in _BOUNDED)
         self.is_in_matrix = self._of_forms(pairs, lambda f: f.form == "full" and len(f.start) > 1)
         self.has_unit = self._of_forms(pairs, lambda form: form.form != "free" or form.unit != 1)
 

@@ -7,6 +7,7 @@ from torchmbf.metrics.consistency import ChiSquared, coverage, nees, nis
 from torchmbf.metrics.cost import flops
 from torchmbf.metrics.intervals import binomial_interval, chi_squared_band
 from torchmbf.metrics.monitoring import lost_track
+from torchmbf.metrics.tracking import gospa, hota
 
 __all__ = [
     "ChiSquared",
@@ -17,6 +18,8 @@ __all__ = [
     "diverged",
     "errors",
     "flops",
+    "gospa",
+    "hota",
     "lost_track",
     "mean_error",
     "nees",

@@ -3,6 +3,7 @@
 from torchmbf import _compat
 from torchmbf.models.builtin.acoustic import AcousticTargets
 from torchmbf.models.builtin.agent import DampedAgent
+from torchmbf.models.builtin.boxes import Boxes
 from torchmbf.models.builtin.fleet import Fleet
 from torchmbf.models.builtin.gps import GpsTracking
 from torchmbf.models.builtin.linear_gaussian import LinearGaussian
@@ -10,6 +11,7 @@ from torchmbf.models.builtin.lorenz63 import Lorenz63
 from torchmbf.models.builtin.lorenz96 import Lorenz96
 from torchmbf.models.builtin.mixed_growth import MixedGrowth
 from torchmbf.models.builtin.odometry import OdometryRobot
+from torchmbf.models.builtin.points import Points
 from torchmbf.models.builtin.rss import RssTracking
 from torchmbf.models.builtin.sensor_network import SensorNetwork
 from torchmbf.models.builtin.terrain import TerrainNavigation
@@ -19,6 +21,7 @@ from torchmbf.models.noise_source import Noise
 
 __all__ = [
     "AcousticTargets",
+    "Boxes",
     "DampedAgent",
     "Fleet",
     "GpsTracking",
@@ -28,6 +31,7 @@ __all__ = [
     "MixedGrowth",
     "Noise",
     "OdometryRobot",
+    "Points",
     "RssTracking",
     "SensorNetwork",
     "StochasticVolatility",

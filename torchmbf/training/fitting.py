@@ -1,7 +1,7 @@
 """A whole fit, and a whole validation, in one call each."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
@@ -20,6 +20,7 @@ from torchmbf.execution.inputs import require_count
 from torchmbf.filters.base import Filter
 from torchmbf.inference.minimizer import Minimizer
 from torchmbf.inference.objective import Objective
+from torchmbf.tracking import Scene, Tracker
 from torchmbf.training import defaults, methods
 from torchmbf.training.assessment import (
     Assessment,
@@ -34,6 +35,7 @@ from torchmbf.training.filter_values import learned_by_filter
 from torchmbf.training.module import FilterModule, require_learnable, require_positive
 from torchmbf.training.results import FitResult
 from torchmbf.training.selection import KeepBest
+from torchmbf.training.tracking import fit_tracker
 from torchmbf.training.trainer import as_list, trainer_for
 
 # BFGS stops by itself, so its limit only guards against a search without end.
@@ -41,8 +43,8 @@ _MOST_ITERATIONS = 300
 
 
 def fit(
-    module: Filter | FilterModule,
-    data: Runs | FilterData | DataLoader[Any],
+    module: Filter | FilterModule | Tracker,
+    data: Runs | FilterData | DataLoader[Any] | Scene | Sequence[Scene],
     *,
     epochs: int = defaults.EPOCHS,
     patience: int | None = defaults.PATIENCE,
@@ -56,6 +58,10 @@ def fit(
     """Fit a model's learnable values, and leave it with the result. It warns if not converged.
 
     BFGS finds the minimum of the training loss. Adam keeps the epoch that validates best.
+
+    A `Tracker` is fitted to detections, a `Scene` or a list of scenes, with none held out. It takes
+    `epochs`, `optimizer`, Adam's `learning_rate` and `truncate`, and a `loss`: `"likelihood"`, or
+    `"identities"` for the likelihood of the true association.
 
     Args:
         module: A `FilterModule`, or a filter for one with its defaults.
@@ -73,6 +79,13 @@ def fit(
             `learning_rate`, `truncate`, `batch_size` or `window`. A resumed fit keeps its own.
         **trainer_options: Further arguments of Lightning's `Trainer`, such as `callbacks`.
     """
+    if isinstance(module, Tracker):
+        unused = defaults.given(patience=patience, clip=clip, output_dir=output_dir, resume=resume)
+        unused += ["devices"] * (devices != 1)
+        unused += trainer_options.keys() - {"loss", "learning_rate", "truncate"}
+        if unused:
+            raise ValueError(f"the fit of a tracker does not take {listed(unused)}")
+        return fit_tracker(module, data, epochs=epochs, optimizer=optimizer, **trainer_options)
     module = module if isinstance(module, FilterModule) else FilterModule(module)
     data = _in_batches(data)
     model = module.filter.model

@@ -16,9 +16,9 @@ from torchmbf import linalg as la
 from torchmbf.models.values.covariance import check_covariance, square_root
 
 COVARIANCE_FORMS = ("scalar", "diagonal", "full")
-VALUE_FORMS = ("positive", "bounded", "free")
+VALUE_FORMS = ("positive", "bounded", "free", "probability")
 # State dicts hold a form as its place in this, so a new one goes at the end.
-_FORMS = ("scalar", "diagonal", "full", "positive", "bounded", "free")
+_FORMS = ("scalar", "diagonal", "full", "positive", "bounded", "free", "probability")
 SIGNATURE = "form_and_unit"
 
 # Bounds on the free numbers that keep a float32 covariance finite after any optimiser step.
@@ -30,8 +30,8 @@ _ATANH_LIMIT = 7.0
 class Relative(nn.Module):
     """A value as a function of its starting point and of free numbers.
 
-    `positive` multiplies each entry by a positive factor, `bounded` keeps it between −1 and 1, and
-    `free` shifts it in steps of `unit`.
+    `positive` multiplies each entry by a positive factor, `bounded` keeps it between −1 and 1,
+    `probability` between 0 and 1, and `free` shifts it in steps of `unit`.
 
     The others act on a covariance's square-root factor: `scalar` scales it, `diagonal` scales each
     row (keeping the correlations), and `full` multiplies it by any triangular matrix with a
@@ -63,6 +63,9 @@ class Relative(nn.Module):
             return start + self.unit * free
         if self.form == "bounded":
             return (start.atanh() + free).clamp(-_ATANH_LIMIT, _ATANH_LIMIT).tanh()
+        if self.form == "probability":
+            odds = start.log() - (1 - start).log() + free
+            return odds.clamp(-2 * _ATANH_LIMIT, 2 * _ATANH_LIMIT).sigmoid()
         factor = free.clamp(-_LOG_LIMIT, _LOG_LIMIT).exp()
         if self.form == "full":
             shear = free.tril(-1).clamp(-_SHEAR_LIMIT, _SHEAR_LIMIT)
@@ -174,6 +177,8 @@ def check_start(name: str, form: str, value: Tensor) -> None:
     """Refuse a starting value from which this form could not move, or would not be valid."""
     if form == "bounded" and not (value.abs() < 1).all():
         raise ValueError(f"{name} must start between -1 and 1 to be learned as bounded")
+    if form == "probability" and not ((value > 0) & (value < 1)).all():
+        raise ValueError(f"{name} must start between 0 and 1 to be learned as a probability")
     stuck = not value.any() or (form == "positive" and value.min() < 0)
     if form not in ("free", "bounded") and stuck:
         raise ValueError(f"{name} must start above zero to be learned as {form}")

@@ -38,6 +38,8 @@ def translate(model: nn.Module, state: dict[str, Any], prefix: str, errors: list
             value = state.pop(_plain(stem))
             if form.form == "bounded" and not (value.abs() <= 1).all():
                 errors.append(f"{_plain(stem)} is learned as bounded, but lies outside -1 to 1")
+            if form.form == "probability" and not ((value >= 0) & (value <= 1)).all():
+                errors.append(f"{_plain(stem)} is learned as a probability, but is none")
             else:
                 state[f"{stem}0.start"], state[f"{stem}original"] = value, form.zeros_for(value)
 

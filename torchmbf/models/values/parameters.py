@@ -52,7 +52,8 @@ class Parameters(nn.Module):
             name: Its name, here and in `learn`, `learned` and checkpoints.
             value: A number, list, array or tensor. It takes the model's type and device, and
                 `.double()` brings back the digits that were given.
-            form: What learning keeps it: `"positive"`, `"bounded"` (between −1 and 1) or `"free"`.
+            form: What learning keeps it: `"positive"`, `"bounded"` (between −1 and 1),
+                `"probability"` or `"free"`.
             unit: For a free value, the size of a typical change. The optimiser works in this unit.
             shape: The shape that it must have, if any. `None` allows any size along an axis.
         """
@@ -133,8 +134,8 @@ class Parameters(nn.Module):
 
         A name is that of a parameter, a submodule or one of the three covariances. A keyword
         also picks the form: `"scalar"`, `"diagonal"` or `"full"` (the default) for a covariance,
-        `"positive"`, `"bounded"` (between −1 and 1) or `"free"` for anything else. Call it before
-        building the optimiser.
+        `"positive"`, `"bounded"` (between −1 and 1), `"probability"` or `"free"` for anything else.
+        Call it before building the optimiser.
         """
         for name, form in (dict.fromkeys(names) | forms).items():
             owner, attribute = self._locate(name)
@@ -218,6 +219,8 @@ class Parameters(nn.Module):
             raise ValueError(f"{name} must not be negative; got {value}")
         if form == "bounded" and not tensor.is_meta and (tensor.abs() > 1).any():
             raise ValueError(f"{name} must lie between -1 and 1; got {value}")
+        if form == "probability" and not tensor.is_meta and ((tensor < 0) | (tensor > 1)).any():
+            raise ValueError(f"{name} must lie between 0 and 1; got {value}")
         self._forms[name] = (form, unit)
         if isinstance(value, nn.Parameter) and tensor is value:
             self.register_parameter(name, value)
