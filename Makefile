@@ -7,7 +7,7 @@ FUSED := $(wildcard $(addprefix tests/,filters smoothers networks adaptive))
 unexport PYTHONDONTWRITEBYTECODE
 INSTALL := $(BIN)/pip install -q --no-compile -c constraints.txt
 
-.PHONY: run test lint test-quick test-slow test-fused test-cuda gpu-check docs bench
+.PHONY: run test lint test-quick test-slow test-fused test-cuda test-systems gpu-check docs bench
 
 run: .venv/.installed
 	$(BIN)/torchmbf -m filter=ekf,rbpf,dbf,sdbf,adaptive_dbf
@@ -36,6 +36,12 @@ test-fused: .venv/.installed-test
 test-cuda: .venv/.installed-test
 	$(BIN)/pytest -q -n 2 -m 'not cuda' tests/cuda
 	$(BIN)/python experiments/benchmark/cuda_kernels.py
+
+# The kernels with other compilers, and for other systems. It needs clang; zig is in the test extra.
+test-systems: .venv/.installed-test
+	$(BIN)/pytest -q -n 2 -m '' tests/kernels/test_systems.py tests/kernels/test_teams.py
+	CC=clang $(BIN)/pytest -q -n 2 tests/kernels
+	CC='$(abspath $(BIN))/python -m ziglang cc' $(BIN)/pytest -q -n 2 tests/kernels
 
 gpu-check: .venv/.installed-test
 	$(BIN)/python experiments/benchmark/gpu_check.py $(ARGS)

@@ -35,6 +35,11 @@ def run_filter(problem, data, name, engine="auto", closed_forms=False, backward=
     return run
 
 
+def on_one_thread(problem, data, **options):
+    torch.set_num_threads(1)
+    return run_filter(problem, data, **options)
+
+
 def stream(problem, data, name):
     chosen = build(problem, name, "compiled")
     observations = torch.tensor(data.observations, device=DEVICE).unbind(1)

@@ -23,7 +23,7 @@ import psutil
 import seasonal
 import torch
 import torch_peers
-from ours import run_filter, stream
+from ours import on_one_thread, run_filter, stream
 from problems import DEVICE, Problem
 
 # A turn repeats its call for at least this long.
@@ -126,6 +126,13 @@ CONTESTS = {
         {
             "pydpf": partial(torch_peers.pydpf_bootstrap, backward=True),
             "BootstrapPF": ours("BootstrapPF", backward=True),
+        },
+    ),
+    "one_run_on_all_threads": (
+        Problem(runs=1, steps=100, particles=100_000),
+        {
+            "BootstrapPF, one thread": partial(on_one_thread, name="BootstrapPF"),
+            "BootstrapPF": ours("BootstrapPF"),
         },
     ),
     "one_large_run": (

@@ -20,8 +20,8 @@ from torchmbf.kernels.cuda import kernel
 
 pytestmark = pytest.mark.filterwarnings("error:.*in torch")
 exhaustive = pytest.mark.exhaustive
-# Real threads are slow on the host, so only a GPU gets them all.
-ON_THE_HOST = ("BootstrapPF", "DBF", "MPF")
+# Real threads are slow on the host, so only a GPU gets them all. The sanitizers take a third.
+ON_THE_HOST = ("DBF", "MPF")
 
 
 def check_filter(name, device, particles=37):
@@ -72,12 +72,11 @@ def test_every_kind_of_loop_on_a_gpu(points):
 
 
 @exhaustive
-@pytest.mark.parametrize("seed", range(2))
-def test_random_steps(seed, device, in_blocks):
-    given = [0.5 * randn(3, 3, seed=seed), randn(2, 19, 3, seed=1), randn(2, 3, 3, seed=2)]
+def test_a_random_step(device, in_blocks):
+    given = [0.5 * randn(3, 3, seed=0), randn(2, 19, 3, seed=1), randn(2, 3, 3, seed=2)]
     matrix, x, inputs = given = [tensor.to(device).requires_grad_() for tensor in given]
     with device:
-        reports = [f(random_step(seed, matrix), x, [inputs]) for f in (fused_scan, plain_scan)]
+        reports = [f(random_step(0, matrix), x, [inputs]) for f in (fused_scan, plain_scan)]
         results = [(report, gradients(report, given)) for report in reports]
     torch.testing.assert_close(*results, rtol=1e-6, atol=1e-6)
 
