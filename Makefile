@@ -39,7 +39,7 @@ test-cuda: .venv/.installed-test
 
 # The kernels with other compilers, and for other systems. It needs clang; zig is in the test extra.
 test-systems: .venv/.installed-test
-	$(BIN)/pytest -q -n 2 -m '' tests/kernels/test_systems.py tests/kernels/test_teams.py
+	LINK_FOR_WINDOWS=1 $(BIN)/pytest -q -n 2 -m '' tests/kernels/test_systems.py tests/kernels/test_teams.py
 	CC=clang $(BIN)/pytest -q -n 2 tests/kernels
 	CC='$(abspath $(BIN))/python -m ziglang cc' $(BIN)/pytest -q -n 2 tests/kernels
 

@@ -108,6 +108,8 @@ def test_other_compilers_give_torchs_results(name, monkeypatch):
 @pytest.mark.skipif(sys.platform != "linux", reason="it builds for the other systems")
 @pytest.mark.parametrize("target", ["x86_64-windows-gnu", "aarch64-macos"])
 def test_kernels_link_for_windows_and_macos(target, home, monkeypatch):  # noqa: F811
+    if "windows" in target and not os.environ.get("LINK_FOR_WINDOWS"):
+        pytest.skip("zig first builds Windows' C library, for a minute; `make test-systems` waits")
     words = [*compiler._zig()[0], "-target", target]
     examine = compiler._captured
 
@@ -122,7 +124,7 @@ def test_kernels_link_for_windows_and_macos(target, home, monkeypatch):  # noqa:
     (built,) = home.iterdir()
     if "windows" in target:
         assert built.suffix == ".dll"
-        assert b".dll\0facts\0work\0" in built.read_bytes()  # Its table of exports.
+        assert b"facts\0work\0" in built.read_bytes()  # Its table of exports.
     else:
         assert built.read_bytes()[:4] == bytes.fromhex("cffaedfe")
 

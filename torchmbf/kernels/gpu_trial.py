@@ -3,6 +3,7 @@
 It ends with status 0 only if each kernel ran, and passed its comparison with torch.
 """
 
+import os
 import sys
 from functools import partial
 from typing import NoReturn
@@ -51,3 +52,5 @@ def main(device: torch.device) -> None:
 
 if __name__ == "__main__":
     main(torch.device(sys.argv[1]))
+    # Autograd's thread for the device can abort a Python that ends right after a backward pass.
+    os._exit(0)
