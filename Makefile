@@ -61,10 +61,10 @@ bench: .venv-bench/.installed
 	$(INSTALL) -e '.[test,joblib,slurm,docs]'
 	touch $@
 
-# pydpf declares Python 3.12 but runs on 3.11.
+# pydpf declares Python 3.12 but runs on 3.11, and particles declares NumPy 1 but runs on 2.
 .venv-bench/.installed: constraints.txt experiments/benchmark/requirements.txt
 	$(PYTHON) -m venv .venv-bench
 	$(BENCH)/pip install -q -c constraints.txt torch -r experiments/benchmark/requirements.txt
-	$(BENCH)/pip install -q --no-deps --ignore-requires-python pydpf==1.2.3
+	$(BENCH)/pip install -q --no-deps --ignore-requires-python pydpf==1.2.3 particles==0.4
 	$(BENCH)/pip install -q --no-deps -e .
 	touch $@

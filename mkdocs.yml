@@ -14,6 +14,7 @@ nav:
   - own-filter.md
   - own-network.md
   - learning.md
+  - posterior.md
   - diagnostics.md
   - data-files.md
   - command.md

@@ -12,7 +12,7 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
-task: evaluate # evaluate, fit, validate or export
+task: evaluate # evaluate, fit, validate, posterior or export
 checkpoint: null # fitted values to load into the model
 seed: 0
 device: auto # a GPU if the job should be faster there; or cpu, cuda, cuda:1
@@ -23,6 +23,12 @@ forecast: null # also write forecast.csv, this many steps beyond each run's end
 diagnostics: true # NEES, NIS, coverage and the Cramer-Rao bound
 repeats: 1 # how often the filter is timed
 divergence_threshold: 25.0 # a run that ends with a larger position error has diverged
+
+posterior:
+  priors: null # {sigma:[HalfNormal,0.5]}: by name, one of torch.distributions with its arguments
+  num_samples: 1000 # for each chain
+  warmup: null # by default half as many, but at least 200
+  chains: 4
 
 export:
   folder: null # by default the job's own

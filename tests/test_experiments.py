@@ -23,6 +23,7 @@ STUDIES = {
     "learning/labyrinth_in_c.py": (". --epochs 1 --types float64", "C: RMSE"),
     "learning/neural_drag.py": ("--runs 5 --steps 2 --test-steps 2 --epochs 1", "gap closed"),
     "learning/nile.py": (". --epochs 1", "process_cov"),
+    "learning/posteriors.py": ("influenza flu.csv --particles 2 --epochs 1", "fitted"),
     "learning/real_tracks.py": (". --routes along --epochs 1", "chosen by training error"),
     "lorenz96.py": ("--runs 2 --steps 2 --sizes 8", "LETKF, 40 states"),
     "lost_tracks.py": ("summary.csv lost.png", "wrote lost.png"),
@@ -41,6 +42,7 @@ def write_table(name, header, rows):
 def data_files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     write_table("nile.csv", "year,volume", [(1871, 1100), (1872, 1200), (1873, 950)])
+    write_table("flu.csv", "day,B", [(1, 1), (2, 3)])
 
     places = [[0.0, 0.0], [8.0, 0.0], [0.0, 8.0]]
     write_table(
@@ -86,7 +88,10 @@ def test_every_script_is_listed():
 
 @pytest.mark.filterwarnings("ignore::torchmbf.FilterWarning")
 @pytest.mark.usefixtures("data_files")
-@pytest.mark.parametrize("name", some(STUDIES, ["learning/coverage.py", "learning/real_tracks.py"]))
+@pytest.mark.parametrize(
+    "name",
+    some(STUDIES, ["learning/coverage.py", "learning/posteriors.py", "learning/real_tracks.py"]),
+)
 def test_a_study_runs_to_its_end(name, monkeypatch, capsys):
     words, ending = STUDIES[name]
     monkeypatch.syspath_prepend((FOLDER / name).parent)

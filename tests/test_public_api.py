@@ -22,6 +22,7 @@ MODULES = [
     ".tracking",
     ".metrics",
     ".data",
+    ".inference",
     ".training",
     ".app.graph",
 ]

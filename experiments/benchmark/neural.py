@@ -25,7 +25,7 @@ SWING_NOISE = torch.tensor([0.02, 0.02, 0.03, 0.03], device=DEVICE)
 
 
 class Training(NamedTuple):
-    """A job: "dynamics" learns a state-space model, "encoder" and "likelihood" read images."""
+    """A job: "dynamics" learns a state-space model, and the others read images."""
 
     job: str
     runs: int = 32
@@ -112,19 +112,14 @@ class MeasuredSwing(Swing):
 
 
 class ScoredSwing(Swing):
-    """A network scores each state against an image's features, which come as covariates."""
+    """A network scores each state against an image's features, which are the measurement."""
 
     def __init__(self, problem):
-        super().__init__(readings=1)
+        super().__init__(readings=FEATURES)
         self.scorer = perceptron(problem, 4 + FEATURES, 1)
 
-    def score(self, x, features):
-        return self.scorer(torch.cat([x, features.expand(*x.shape[:-1], -1)], -1))
-
-    def likelihood(self, x, step):
-        # The log density of a reading of 0 is then the score, less 1.
-        scores = self.score(x, step.covariates[..., 0, :])
-        return torch.distributions.Exponential(scores.exp(), validate_args=False)
+    def observation_log_prob(self, x, observation, step):
+        return self.scorer(torch.cat([x, observation], -1))
 
 
 def linearised(function, x):
@@ -216,20 +211,29 @@ def kalman_by_hand(readings, deviations):
     return torch.stack(means, 1), torch.stack(covs, 1)
 
 
-def scored_by_hand(problem, model, features):
-    x = SWING_PRIOR * torch.randn(problem.runs, problem.particles, 4, device=DEVICE)
-    log_weights, means = 0, []
-    for own in features[:, :, None].unbind(1):
-        log_weights = (log_weights + model.score(x, own)[..., 0]).log_softmax(1)
+def scored_by_hand(problem, model, features, proposal):
+    mean = torch.zeros(problem.runs, problem.particles, 4, device=DEVICE)
+    log_weights, means, deviations = 0, [], SWING_PRIOR
+    for own in features[:, :, None].expand(-1, -1, problem.particles, -1).unbind(1):
+        noise = normal = torch.randn_like(mean)
+        if proposal is not None:
+            shift, log_std = proposal(torch.cat([mean, own], -1)).chunk(2, -1)
+            noise = shift + log_std.exp() * normal
+            log_weights = log_weights + (log_std + (normal.square() - noise.square()) / 2).sum(-1)
+        x = mean + deviations * noise
+        log_weights = log_weights + model.observation_log_prob(x, own, None)[..., 0]
+        log_weights = log_weights.log_softmax(1)
         means.append((log_weights.exp()[..., None] * x).sum(1))
         x, log_weights = resampled(x, log_weights)
-        x = x @ SWING.T + SWING_NOISE * torch.randn_like(x)
+        mean, deviations = x @ SWING.T, SWING_NOISE
     return torch.stack(means, 1)
 
 
-def build(problem, model, engine):
+def build(problem, model, engine, proposal=None):
     os.environ["TORCHMBF_FUSE"] = "0" if engine == "torch" else "1"
     chosen = mbf.BootstrapPF(model, problem.particles) if problem.particles else mbf.EKF(model)
+    if proposal is not None:
+        chosen = mbf.GuidedPF(model, problem.particles, proposal=proposal, defensive=0.0)
     return chosen if engine in ("auto", "torch") else chosen.compile()
 
 
@@ -271,24 +275,26 @@ def encoder_loss(problem, data, engine):
 
 def likelihood_loss(problem, data, engine):
     (states, images), (net, read) = data, image_reader(FEATURES)
-    model, zeros = ScoredSwing(problem).to(DEVICE), torch.zeros_like(states[..., :1])
-    chosen = build(problem, model, engine)
+    model, proposal = ScoredSwing(problem).to(DEVICE), None
+    if problem.job == "proposal":
+        proposal = perceptron(problem, 4 + FEATURES, 8).to(DEVICE)
+    chosen = build(problem, model, engine, proposal)
 
     def loss():
         if engine == "hand":
-            mean = scored_by_hand(problem, model, read(images))
+            mean = scored_by_hand(problem, model, read(images), proposal)
         else:
-            mean = chosen(zeros, covariates=read(images)[:, :, None], keep=()).mean
+            mean = chosen(read(images), keep=()).mean
         return (mean - states)[..., :2].square().sum(-1).mean()
 
-    return nn.ModuleList([net, model]), loss
+    return nn.ModuleList([net, chosen]), loss
 
 
 def train(problem, data, engine):
     """`engine` is "hand", "pydpf", one of `ours.build`'s, "functional_call" or "fullgraph"."""
     torch.manual_seed(1)
-    jobs = {"dynamics": dynamics_loss, "encoder": encoder_loss, "likelihood": likelihood_loss}
-    module, loss = jobs[problem.job](problem, data, engine)
+    jobs = {"dynamics": dynamics_loss, "encoder": encoder_loss}
+    module, loss = jobs.get(problem.job, likelihood_loss)(problem, data, engine)
     loss = torch.compile(loss, fullgraph=True) if engine == "fullgraph" else loss
     optimiser = torch.optim.Adam([x for x in module.parameters() if x.requires_grad], 1e-8)
     pending = [WARM_UP if engine == "auto" else 0]

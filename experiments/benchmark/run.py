@@ -16,6 +16,7 @@ import tempfile
 import time
 from functools import partial
 
+import laws
 import live
 import neural
 import other_peers
@@ -76,6 +77,7 @@ def training_contest(job, *others, **sizes):
     if problem.particles and job == "dynamics":
         entries["pydpf"] = partial(neural.train, engine="pydpf")
     name = "BootstrapPF" if problem.particles else "EKF"
+    name = "GuidedPF" if job == "proposal" else name
     engines = {name: "auto", f"{name} torch": "torch"} | {f"{name}, {x}": x for x in others}
     return problem, entries | {k: partial(neural.ours, engine=v) for k, v in engines.items()}
 
@@ -167,11 +169,16 @@ CONTESTS = {
     "learned_likelihood": training_contest(
         "likelihood", runs=16, steps=30, activation="ReLU", particles=100
     ),
+    "learned_proposal": training_contest(
+        "proposal", runs=16, steps=30, activation="ReLU", particles=100
+    ),
+    **laws.CONTESTS,
 }
 
 
 def is_ours(entry):
     return getattr(entry, "func", None) in (
+        laws.ours,
         live.ours,
         neural.ours,
         seasonal.ours,

@@ -10,6 +10,7 @@ template: |
     task=evaluate   filter simulated runs or recorded tables; log errors and time (the default)
     task=fit        learn the model's parameters; write best.ckpt and last.ckpt
     task=validate   score a model on several devices
+    task=posterior  sample the parameters that posterior.priors names; write samples.csv
     task=export     write the filter as C99, with the values of checkpoint if it is given
 
   Examples

@@ -8,7 +8,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from torchmbf.app.cli import arguments, terminal
 
-_TASKS = ("evaluate", "fit", "validate", "export")
+_TASKS = ("evaluate", "fit", "validate", "posterior", "export")
 _FOR_VALIDATE = ("fit.loss", "fit.batch_size", "fit.devices")
 
 
@@ -16,8 +16,9 @@ def run(cfg: DictConfig, cache: dict[str, Any], swept: Collection[str] = ()) -> 
     """Do the task. `cache` holds what the jobs of a sweep over `swept` need not compute again."""
     if cfg.task not in _TASKS:
         raise ValueError(f"task must be one of {', '.join(_TASKS)}; got {cfg.task!r}")
-    if cfg.task != "fit" and "task" not in swept:  # A sweep gives its keys to every job.
-        _refuse_unused_fit_keys(cfg.task)
+    for other in ("fit", "posterior"):
+        if cfg.task != other and "task" not in swept:  # A sweep gives its keys to every job.
+            _refuse_unused_keys(cfg.task, other)
     needed = ("model", "filter") if cfg.task == "export" else ("model", "filter", "data")
     for group in needed:  # What is missing is named before torch loads.
         OmegaConf.to_container(cfg[group], resolve=True, throw_on_missing=True)
@@ -29,6 +30,10 @@ def run(cfg: DictConfig, cache: dict[str, Any], swept: Collection[str] = ()) -> 
             from torchmbf.app.tasks import evaluate
 
             evaluate.run(cfg, folder, cache)
+        elif cfg.task == "posterior":
+            from torchmbf.app.tasks import posterior
+
+            posterior.run(cfg, folder)
         elif cfg.task == "export":
             from torchmbf.app.tasks import export
 
@@ -39,12 +44,12 @@ def run(cfg: DictConfig, cache: dict[str, Any], swept: Collection[str] = ()) -> 
             (fit.run if cfg.task == "fit" else fit.validate)(cfg, folder)
 
 
-def _refuse_unused_fit_keys(task: str) -> None:
+def _refuse_unused_keys(task: str, other: str) -> None:
     """Only those of the command line: a config may hold the settings of a fit for later."""
     hydra = arguments.hydra_config()
     used = {*(hydra.sweeper.get("params") or ()), *(_FOR_VALIDATE if task == "validate" else ())}
-    given = [key for key in arguments.job_settings(hydra) if key.startswith("fit.")]
+    given = [key for key in arguments.job_settings(hydra) if key.startswith(f"{other}.")]
     if unused := [key for key in given if key not in used]:
         raise ValueError(
-            f"task={task} does not use {', '.join(unused)}; add task=fit, or drop that"
+            f"task={task} does not use {', '.join(unused)}; add task={other}, or drop that"
         )

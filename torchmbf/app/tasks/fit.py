@@ -195,10 +195,10 @@ def _settings(cfg: DictConfig) -> dict[str, Any]:
 
 def _model_and_runs(cfg: DictConfig) -> tuple[Model, Recordings | Batch]:
     model = build.build_model(cfg)
-    return model, _runs(cfg, model, to_train=cfg.task == "fit")
+    return model, read_runs(cfg, model, to_train=cfg.task == "fit")
 
 
-def _runs(cfg: DictConfig, model: Model, *, to_train: bool) -> Recordings | Batch:
+def read_runs(cfg: DictConfig, model: Model, *, to_train: bool) -> Recordings | Batch:
     """Simulated runs to score on are those of `task=evaluate`; those to train on are others."""
     if build.is_table(cfg):
         tables = build.read_recordings(cfg, model)
@@ -223,7 +223,7 @@ def _test_runs(cfg: DictConfig, model: Model) -> Recordings | Batch | None:
         raise ValueError("fit.test takes one device; score the checkpoint with task=validate")
     changed = variants.with_changes(cfg, "data", "fit.test")
     try:
-        return _runs(changed, model, to_train=False)
+        return read_runs(changed, model, to_train=False)
     except ValueError as error:
         raise ValueError(f"fit.test: {error}") from error
 

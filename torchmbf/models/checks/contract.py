@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from torchmbf import linalg as la
+from torchmbf.kernels.hints import listing
 from torchmbf.linalg import Entries
 from torchmbf.models.calling import call
 from torchmbf.models.checks.dependence import CallWatch
@@ -109,7 +110,8 @@ def _methods(model: Model, step: Step) -> Iterator[tuple[str, Function]]:
 
 
 def _sampled(model: Model, step: Step, x: Tensor) -> Tensor:
-    return require_output("sample_transition", call(own_move(model), x, step), x, x.shape[-1])
+    with listing():  # Counts are then cheap stand-ins, which will do for shapes and purity.
+        return require_output("sample_transition", call(own_move(model), x, step), x, x.shape[-1])
 
 
 def _log_density(model: Model, step: Step, x: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
+from torchmbf.kernels.hints import listing
 from torchmbf.models.calling import call
 from torchmbf.models.checks.dependence import branches, depends_on, reads
 from torchmbf.models.checks.linearity import count_runs, probe_points
@@ -96,7 +97,7 @@ def lost_gradient(model: Model, step: Step, x: Tensor) -> str | None:
                 watch.random[id(values)] = values
             return values
 
-    with torch.inference_mode(False), torch.enable_grad(), suppress(Exception), watch:
+    with torch.inference_mode(False), torch.enable_grad(), suppress(Exception), listing(), watch:
         call(model.sample_transition, x.clone().requires_grad_(), step, Watched(x, fixed_draws(x)))
     return watch.found and (
         f"gradients miss a jump in sample_transition: `{watch.found}` makes a discrete value from "
