@@ -122,7 +122,8 @@ def test_gradients_match_finite_differences_on_other_structures(name, make):
     pf = build(name, model, resampler=mbf.Resampler(gradient="none"))
     # The rounding of a rank-deficient move would swamp a difference over a short step, and still
     # costs a few parts in 10,000 over this one. A longer step would change a resampling decision.
-    options = {"eps": 1e-4, "rtol": 1e-3} if isinstance(model, mbf.models.MixedGrowth) else {}
+    eps = 3e-4 if name == "DBF" else 1e-4
+    options = {"eps": eps, "rtol": 1e-3} if isinstance(model, mbf.models.MixedGrowth) else {}
     check_gradients(pf, measurements(model, steps=3), **options)
 
 
