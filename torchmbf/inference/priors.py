@@ -19,7 +19,7 @@ from torchmbf.models.model import Model
 from torchmbf.models.values.learning import Relative
 from torchmbf.models.values.parameters import COVARIANCES
 
-_RANGES = {"positive": (0, math.inf), "bounded": (-1, 1)}
+_RANGES = {"positive": (0, math.inf), "bounded": (-1, 1), "probability": (0, 1)}
 _PRIOR_DRAWS = 200
 
 
