@@ -179,7 +179,7 @@ def main():
     parser.add_argument("table")
     parser.add_argument("--samples", type=int, default=4000, help="for each of 4 chains")
     parser.add_argument("--particles", type=int, default=200)
-    parser.add_argument("--epochs", type=int, default=60)
+    parser.add_argument("--epochs", type=int, default=200)
     parser.add_argument("--peer", type=int, default=0, help="steps of the `particles` package")
     arguments = parser.parse_args()
     studies[arguments.study](arguments)

@@ -148,7 +148,7 @@ def check_sequence(
     lengths = None if lengths is None else lengths.to(like.device)
     root = check_prior_cov(model, initial_cov, runs)
     inputs = Inputs(observations, complete, timeline, lengths, mean, is_single(times), root)
-    if not (complete or model.has_gaussian_noise):
+    if not complete:
         _refuse_partial(model, inputs)
     if not is_traced() and may_integrate(model):
         check_integration(model, longest_step(timeline, runs), mean)

@@ -18,10 +18,12 @@ from torchmbf.execution.settings import is_traced
 from torchmbf.models.calling import call
 from torchmbf.models.checks.dependence import reads
 from torchmbf.models.equations import overrides
+from torchmbf.models.measurement import measurement_at
 from torchmbf.models.methods import own_measurement, own_move
 from torchmbf.models.model import Model
 from torchmbf.models.noise import observation_root, prior_root, process_root
 from torchmbf.models.step import Step
+from torchmbf.models.structure import Structure
 
 _SAMPLED_STEPS = 8
 # Rounding is too coarse from these fractions of a standard deviation and of an interval.
@@ -163,10 +165,7 @@ def _resolved(model: Model, x: Tensor, step: Step, noise: Tensor, measured: Tens
     lengths = 4 * torch.finfo(x.dtype).eps * x.abs().clamp(min=1)
     points = torch.cat([x, x + lengths[:, 0].diag_embed()], 1)
     try:
-        if model.has_gaussian_noise:
-            values = call(model.observe, points, step)
-        else:
-            values = call(model.likelihood, points, step).mean
+        values = measurement_at(model, step, Structure()).unarranged(points)
         changes = (values[:, 1:] - values[:, :1]).abs() / noise
     except Exception:  # There may be no mean, and a model for the EKF may take one point only.
         return torch.full_like(x, torch.inf)

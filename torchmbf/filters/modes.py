@@ -13,7 +13,8 @@ from torchmbf.execution.replay import gaussian_halves
 from torchmbf.filters.base import Filter
 from torchmbf.messages.draws import Draws
 from torchmbf.messages.gaussian import Gaussian, Prediction
-from torchmbf.models.equations import overrides
+from torchmbf.models.equations import is_sampled
+from torchmbf.models.measurement import measurement_class
 from torchmbf.models.noise import prior_root
 from torchmbf.models.propagation import linearized
 from torchmbf.models.step import convert
@@ -126,9 +127,8 @@ def _require_alike(index: int, each: Filter, first: Filter) -> None:
     pairs = {name: [getattr(model, name) for model in models] for name in sizes}
     for name in ("dtype", "device"):
         pairs[name] = [getattr(model.initial_mean, name) for model in models]
-    pairs["has_gaussian_noise"] = [model.has_gaussian_noise for model in models]
-    for name in ("sample_transition", "observation_log_prob"):
-        pairs[f"use of {name}"] = [overrides(model, name) for model in models]
+    pairs["use of sample_transition"] = [is_sampled(model) for model in models]
+    pairs["kind of measurement"] = [measurement_class(model).__name__ for model in models]
     for name, (own, wanted) in pairs.items():
         if own != wanted:
             raise ValueError(

@@ -81,7 +81,7 @@ class Posterior:
 
 def sample_posterior(
     filter: Filter,
-    observations: Tensor | Batch,
+    observations: Any,
     priors: Mapping[str, Distribution],
     num_samples: int = 1000,
     chains: int = 4,
@@ -146,7 +146,8 @@ def sample_posterior(
 
     posterior = Posterior(
         samples,
-        *({name: _diagnosis(kind, x) for name, x in samples.items()} for kind in ("rhat", "ess")),
+        r_hat={name: _diagnosis("rhat", x) for name, x in samples.items()},
+        ess={name: _diagnosis("ess", x) for name, x in samples.items()},
         sampler="pmmh" if own.is_random else "nuts",
         acceptance=sum(sweep.accepted for sweep in sweeps) / len(sweeps),
         divergences=sweeps[-1].divergences,

@@ -39,7 +39,8 @@ class Unknown:
             raise ValueError(f"{name} is a module; give priors to its parameters, by their names")
         if not isinstance(prior, Distribution):
             raise TypeError(f"the prior of {name} must be a torch distribution; got {prior!r}")
-        self.name, self.prior, self._unit_root, value = name, prior, None, held.detach()
+        self.name, self.prior, value = name, prior, held.detach()
+        self._unit_root: Any = None
         form = model._forms.get(attribute, [""])[0] if owner is model else ""  # noqa: SLF001
         if parametrize.is_parametrized(owner, attribute):
             lists: Any = owner.parametrizations
@@ -49,7 +50,7 @@ class Unknown:
             lists[attribute] = plain
             plain[0].start, plain.original = torch.zeros_like(value), nn.Parameter(value, False)
             owner, attribute = plain, "original"
-        self.place = (owner._parameters, attribute)  # noqa: SLF001 (as `functional_call` sets it)
+        self.place: Any = (owner._parameters, attribute)  # noqa: SLF001 (no public way)
         if name in COVARIANCES:
             form, value = "positive", self._variances(model, value)
         self.shape = value.shape
@@ -72,7 +73,8 @@ class Unknown:
         free = free.reshape(len(free), *self._free_shape)
         value = self._transform(free)
         terms = (self.prior.log_prob(value), self._transform.log_abs_det_jacobian(free, value))
-        return value.reshape(len(free), -1), sum(x.reshape(len(free), -1).sum(1) for x in terms)
+        density, jacobian = (x.reshape(len(free), -1).sum(1) for x in terms)
+        return value.reshape(len(free), -1), density + jacobian
 
     def as_held(self, value: Tensor) -> Tensor:
         """What the model holds for this value."""
@@ -170,5 +172,5 @@ def _bounds(prior: Any) -> tuple[Tensor, Tensor]:
     while hasattr(support, "base_constraint"):
         support = support.base_constraint
     ends = (0, 1) if support is constraints.simplex else (-math.inf, math.inf)
-    low, high = map(getattr, [support] * 2, ("lower_bound", "upper_bound"), ends)
-    return torch.as_tensor(low, dtype=torch.float64), torch.as_tensor(high, dtype=torch.float64)
+    least, most = getattr(support, "lower_bound", ends[0]), getattr(support, "upper_bound", ends[1])
+    return torch.as_tensor(least, dtype=torch.float64), torch.as_tensor(most, dtype=torch.float64)

@@ -306,10 +306,14 @@ def measurement_at(
     model: Model, step: Step, structure: Structure, seen: Tensor | None = None
 ) -> Measurement:
     """The measurement of the class that suits the model's noise."""
-    law = Measurement if model.has_gaussian_noise else LikelihoodMeasurement
-    if overrides(model, "observation_log_prob"):
-        law = ScoredMeasurement
-    return law(model, step, structure, None, seen)
+    return measurement_class(model)(model, step, structure, None, seen)
+
+
+def measurement_class(model: Model) -> type[Measurement]:
+    """That class."""
+    if model.has_gaussian_noise:
+        return Measurement
+    return ScoredMeasurement if overrides(model, "observation_log_prob") else LikelihoodMeasurement
 
 
 def nudge(x: Tensor) -> Tensor:

@@ -69,8 +69,8 @@ def _prior(name: str, description: Any) -> Distribution:
     if isinstance(description, dict) and "_target_" in description:
         return instantiate(description, _convert_="all")
     kind, *given = description if isinstance(description, list) and description else [None]
-    make = getattr(torch.distributions, str(kind), None)
-    if not (isinstance(make, type) and issubclass(make, Distribution)):
+    make: Any = getattr(torch.distributions, str(kind), None)
+    if Distribution not in getattr(make, "__mro__", ()):
         raise ValueError(
             f"the prior of {name} must name one of torch.distributions and its arguments, as in "
             f"{_EXAMPLE}; got {description!r}"
