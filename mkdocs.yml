@@ -20,6 +20,7 @@ nav:
   - command.md
   - gps.md
   - satellites.md
+  - tracking.md
   - sweeps.md
   - paper.md
   - performance.md

@@ -12,7 +12,7 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
-task: evaluate # evaluate, fit, validate, posterior or export
+task: evaluate # evaluate, fit, validate, posterior, track or export
 checkpoint: null # fitted values to load into the model
 seed: 0
 device: auto # a GPU if the job should be faster there; or cpu, cuda, cuda:1
@@ -29,6 +29,21 @@ posterior:
   num_samples: 1000 # for each chain
   warmup: null # by default half as many, but at least 200
   chains: 4
+
+tracker: # for task=track; null leaves a value to the class
+  _target_: torchmbf.tracking.Tracker
+  region: null # [[low,high],...]; by default around the detections, or ±500 in a simulation
+  detection_probability: null
+  clutter_rate: null
+  birth_rate: null
+  survival_probability: null
+  initial_count: null
+  object_score: null
+  clutter_score: null
+  min_score: null
+  slots: null
+  sweeps: null
+  cutoff: 20.0 # GOSPA's: the distance from which a track and an object are no match
 
 export:
   folder: null # by default the job's own

@@ -31,6 +31,8 @@ STUDIES = {
     "other_models.py": ("2 --steps 2", "rough terrain  AdaptiveDBF"),
     "smartloc.py": ("car --epochs 1", "fit of the readings and motion"),
     "table_scaling.py": ("--rows 24", "wide.parquet"),
+    "tracking/mot17.py": (". --folds video video/. --epochs 1", "6 | "),
+    "tracking/points.py": ("--runs 1 --steps 3 --epochs 1 --picture tracks.png", "identities"),
 }
 
 
@@ -68,6 +70,11 @@ def data_files(tmp_path, monkeypatch):
     write_table("car/pseudoranges.csv", header, rows)
     write_table("car/odometry.csv", "time,speed,yaw_rate", [(0, 1, 0), (1, 1, 0)])
     write_table("car/truth.csv", "time,x,y,z", [(0, 6.4e6, 0, 0), (1, 6.4e6, 0, 1)])
+
+    boxes = "".join(f"{frame},1,{frame},20,30,80,1,1,1\n" for frame in range(1, 13))
+    for part in ("det", "gt"):
+        Path("video", part).mkdir(parents=True)
+        Path("video", part, f"{part}.txt").write_text(boxes)
 
     scenarios, filters = ("terrain", "five_targets", "vague_prior"), ("ekf", "rbpf", "adaptive_dbf")
     jobs = [(scenario, filter, 0.25, 4) for scenario in scenarios for filter in filters]

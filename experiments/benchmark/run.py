@@ -24,6 +24,7 @@ import psutil
 import seasonal
 import torch
 import torch_peers
+import tracking
 from ours import on_one_thread, run_filter, stream
 from problems import DEVICE, Problem
 
@@ -113,6 +114,7 @@ CONTESTS = {
     ),
     **live.CONTESTS,
     "seasonal": seasonal.CONTEST,
+    **tracking.CONTESTS,
     "ekf": (Problem(), EKFS | {"EKF torch": ours("EKF", engine="torch")}),
     "particles": (
         Problem(steps=100),
@@ -182,6 +184,7 @@ def is_ours(entry):
         live.ours,
         neural.ours,
         seasonal.ours,
+        *tracking.OURS,
         run_filter,
         stream,
     )

@@ -26,7 +26,7 @@ def main() -> None:
     """Run the command line, and exit with a non-zero status if anything failed."""
     try:
         with _collecting_rarely():
-            finished = _launch(sys.argv[1:])
+            finished = _launch(arguments.with_task_defaults(sys.argv[1:]))
     except KeyboardInterrupt:
         terminal.complain("error", "interrupted")
         sys.exit(130)

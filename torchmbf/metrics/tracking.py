@@ -73,7 +73,7 @@ def hota(sequences: Sequence[tuple[np.ndarray, np.ndarray]]) -> dict[str, float]
         )
         raw = {name: dataset.get_raw_seq_data("tracks", name) for name in lengths}
         data = {name: dataset.get_preprocessed_seq_data(x, "pedestrian") for name, x in raw.items()}
-        found = {}
+        found: dict[str, np.ndarray] = {}
         for kind in (trackeval.metrics.HOTA, trackeval.metrics.Identity, trackeval.metrics.CLEAR):
             metric = kind()
             found |= metric.combine_sequences(

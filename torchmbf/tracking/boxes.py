@@ -34,6 +34,8 @@ class BoxTracker(Tracker):
         filter: An `EKF` or a `UKF` of a `Boxes` model, in place of the default one.
         detection_probability: That an object which is not hidden is detected in a frame.
         clutter_rate: The expected number of false boxes in a frame.
+        duplicate_ratio: Clutter is `1 + duplicate_ratio·IoU²` times as dense on a box that scores
+            more. The likelihood does not count those false boxes, so it cannot fit this value.
         birth_rate: The expected number of new objects in a second.
         survival_probability: That an object lasts for a second.
         initial_count: The expected number of objects in the first frame.
@@ -55,6 +57,7 @@ class BoxTracker(Tracker):
     camera_jitter: Tensor
     camera_speed: Tensor
     birth_score: Tensor
+    duplicate_ratio: Tensor
 
     def __init__(
         self,
@@ -62,18 +65,19 @@ class BoxTracker(Tracker):
         frame_rate: float | None = None,
         *,
         filter: Filter | None = None,
-        detection_probability: Any = 0.95,
-        clutter_rate: Any = 5.0,
-        birth_rate: Any = 2.0,
-        survival_probability: Any = 0.75,
+        detection_probability: Any = 0.982,
+        clutter_rate: Any = 6.16,
+        duplicate_ratio: Any = 30.0,
+        birth_rate: Any = 2.19,
+        survival_probability: Any = 0.863,
         initial_count: Any = 10.0,
-        hiding_rate: Any = 1.0,
-        showing_rate: Any = 1.5,
-        camera_jitter: Any = 0.01,
-        camera_speed: Any = 0.03,
-        object_score: Any = 3.0,
-        birth_score: Any = 8.0,
-        clutter_score: Any = 3.0,
+        hiding_rate: Any = 0.199,
+        showing_rate: Any = 4.2,
+        camera_jitter: Any = 0.0232,
+        camera_speed: Any = 0.0923,
+        object_score: Any = 9.35,
+        birth_score: Any = 3.13,
+        clutter_score: Any = 2.55,
         min_score: float = 0.1,
         slots: int | None = None,
         max_detections: int = 0,
@@ -105,6 +109,7 @@ class BoxTracker(Tracker):
         self._hold(
             "positive", hiding_rate=hiding_rate, showing_rate=showing_rate, birth_score=birth_score
         )
+        self.register_constant("duplicate_ratio", duplicate_ratio, shape=())
         self.register_constant("camera_jitter", camera_jitter, shape=())
         self.register_constant("camera_speed", camera_speed, shape=())
 
@@ -156,10 +161,13 @@ class BoxTracker(Tracker):
         place = -area - 2 * self._size(scan.values)[..., 0].log()
         if scan.scores is None:
             return torch.zeros_like(place), place, place
+        better = scan.scores[:, :, None] > scan.scores[:, None]
+        overlap = torch.where(better, _overlaps(scan.values.detach()), 0).amax(1)
+        doubled = (1 + self.duplicate_ratio * overlap.square()).log()
         return (
             log_power_law(scan.scores, self.object_score),
             place + log_power_law(scan.scores, self.birth_score),
-            place + log_power_law(1 - scan.scores, self.clutter_score),
+            place + doubled + log_power_law(1 - scan.scores, self.clutter_score),
         )
 
     def _least_existence(self) -> float:
@@ -194,3 +202,11 @@ class BoxTracker(Tracker):
             for x in (shift, variance.sqrt())
         )
         return Gaussian(shift, root.diag_embed()[..., :2]), match.needed
+
+
+def _overlaps(boxes: Tensor) -> Tensor:
+    """The intersection over union of all pairs of centres and sizes `[B, M, 4]`."""
+    one, other = boxes[:, :, None], boxes[:, None]
+    reach = (one[..., 2:] + other[..., 2:]) / 2 - (one[..., :2] - other[..., :2]).abs()
+    shared = reach.minimum(one[..., 2:].minimum(other[..., 2:])).clamp(min=0).prod(-1)
+    return shared / (one[..., 2:].prod(-1) + other[..., 2:].prod(-1) - shared + TINY)

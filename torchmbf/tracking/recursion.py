@@ -492,6 +492,6 @@ def _padded(scan: Scan) -> tuple[Scan, Tensor]:
     """The scan with harmless values for its padding, and its real detections `[B, M]`."""
     valid = scan.values[..., 0] == scan.values[..., 0]
     values = torch.where(valid[..., None], scan.values, _placeholder(scan.region))
-    scores = None if scan.scores is None else torch.where(valid, scan.scores, 0.5)
+    scores = None if scan.scores is None else torch.where(valid, scan.scores, 0)
     owners = None if scan.identities is None else torch.where(valid, scan.identities, -1)
     return scan._replace(values=values, scores=scores, identities=owners), valid

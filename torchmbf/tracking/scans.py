@@ -75,6 +75,11 @@ def width_for(tracker: Recursion, detections: int) -> int:
     return width + 8 * (width == tracker.slots)
 
 
+def slots_for(width: int, tracks: int) -> int:
+    """Room for so many tracks. It exceeds `width`, so that a kernel's vectors run along it."""
+    return _rounded(max(width + 1, tracks))
+
+
 @torch.no_grad()
 def first_capacity(
     tracker: Recursion, detections: int, region: Tensor, step: tuple[Any, ...]
@@ -84,7 +89,7 @@ def first_capacity(
     # Clutter starts tracks, which last for so many scans.
     scans = math.ceil(math.log(PRUNED_SHARE) / math.log1p(-chance))
     width, clutter = width_for(tracker, detections), min(float(tracker.clutter_rate), detections)
-    slots = _rounded(max(width + 1, math.ceil(1.1 * detections + scans * clutter)))
+    slots = slots_for(width, math.ceil(1.1 * detections + scans * clutter))
 
     trials = torch.tensor([[0.1], [0.45], [0.9]], dtype=region.dtype, device=region.device)
     places = (region[:, 0] + trials * (region[:, 1] - region[:, 0]))[:, None]

@@ -63,7 +63,7 @@ def _earlier(
     joints = []
     for mode in objects.modes_of(filter):
         own = objects.own_context(filter, mode, context)
-        moved = mode.filter._predict(own.transition, now)  # type: ignore[attr-defined]
+        moved = mode.filter._predict(own.transition, now)  # type: ignore[operator]
         root = la.block([[moved.response, moved.noise], [now.root]])
         joints.append(Gaussian(la.concat([moved.mean, now.mean]), root))
     joint = joints[0]
@@ -74,7 +74,8 @@ def _earlier(
     centre, then = joint.mean[..., :size], tracker._as_gaussian(Moments(*later[:2]))
     reached = then.mean if shift is None else then.mean - as_runs(shift[:, None].expand_as(mean))
     offset = torch.where(as_runs(kept)[..., None], space.minus(reached, centre), 0)
-    step, *roots = regress(*joint.root.split(size, -2), Gaussian(offset, then.root), centre)
+    predicted, earlier = joint.root.split(size, -2)
+    step, *roots = regress(predicted, earlier, Gaussian(offset, then.root), centre)
     spread = (1 - share)[..., None] * step[..., None] * step[..., None, :]
     mixed = share[..., None] * (sum(map(la.gram, roots)) + spread) + (1 - share)[
         ..., None

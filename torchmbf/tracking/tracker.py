@@ -118,14 +118,15 @@ class Tracker(Recursion):
     def learn(self, *names: str, **forms: str) -> Self:
         """Make values learnable: the tracker's own, or else its model's, as `Model.learn` does."""
         for name, form in (dict.fromkeys(names) | forms).items():
-            owner = super() if name in self._forms else self.model
-            owner.learn(**{name: form})  # type: ignore[arg-type]
+            owner: Any = super() if name in self._forms else self.model
+            owner.learn(**{name: form})
         return self
 
     def freeze(self, *names: str) -> Self:
         """Stop learning the named values, or all of them if none is named."""
         for name in names:
-            (super() if name in self._forms else self.model).freeze(name)
+            owner: Any = super() if name in self._forms else self.model
+            owner.freeze(name)
         return self if names else super().freeze()
 
     def learned(self) -> dict[str, Tensor]:
@@ -247,9 +248,8 @@ class Tracker(Recursion):
             values = values.masked_fill(~real[..., None, None], torch.nan)
 
         values = self._measured(values)
-        chosen = scans.usable(
-            self, *(x if x is None else x.numpy(force=True) for x in (values, scores, region))
-        )
+        arrays: Any = (x if x is None else x.numpy(force=True) for x in (values, scores, region))
+        chosen = scans.usable(self, *arrays)
         ends = region.T.contiguous().expand(1, steps, -1, -1)
         whole = Scan(values, scores, None, None, ends, index, time, dt, last, control)
         return Call(whole, chosen, real, int(chosen.sum(-1).max()))
@@ -343,7 +343,7 @@ class Tracker(Recursion):
             None if x is None else arranged(x[..., None])[..., 0]
             for x in (given.scores, given.identities)
         )
-        inputs = Scan(arranged(given.values), scores, owners, keys, *given[4:])  # type: ignore[arg-type]
+        inputs = Scan(arranged(given.values), scores, owners, keys, *given[4:])
         step = partial(self._step, capacity=size, keep=keep)
         first = self._empty(len(call.real), size)
         work = self._work(call, size)

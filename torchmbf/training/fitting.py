@@ -60,8 +60,8 @@ def fit(
     BFGS finds the minimum of the training loss. Adam keeps the epoch that validates best.
 
     A `Tracker` is fitted to detections, a `Scene` or a list of scenes, with none held out. It takes
-    `epochs`, `optimizer`, Adam's `learning_rate` and `truncate`, and a `loss`: `"likelihood"`, or
-    `"identities"` for the likelihood of the true association.
+    `epochs`, `optimizer` (Adam by default), Adam's `learning_rate` and `truncate`, and a `loss`:
+    `"likelihood"`, or `"identities"` for the likelihood of the true association.
 
     Args:
         module: A `FilterModule`, or a filter for one with its defaults.

@@ -20,16 +20,22 @@ from torchmbf.inference.uncertainty import standard_errors
 from torchmbf.inference.warm_up import BETAS, cosine_rate
 from torchmbf.models.step import convert, refuse, require_shape
 from torchmbf.tracking import Scene, Tracker
+from torchmbf.tracking.scans import slots_for
 from torchmbf.tracking.tracker import Call
 from torchmbf.training import defaults
+from torchmbf.training.module import require_positive
 from torchmbf.training.results import FitResult
 
 _MOST_ITERATIONS = 100
 # Dropping a track makes a small jump in the loss, so BFGS ends this many standard errors short.
 _TOLERANCE = 0.2
 # In a crowd, one association tips the next, so the exact gradient of a long scene can be huge and
-# say nothing of the loss nearby. Adam follows it through so many scans.
-_TRUNCATE = 6
+# say nothing of the loss nearby. Adam follows it through so many scans. At the true values that
+# still has a mean of zero.
+_TRUNCATE = 10
+_LEARNING_RATE = 0.25
+# A number that covers this share of the way that the rates of the second half allow is unsettled.
+_DRIFT = 0.8
 
 
 class _Scenes:
@@ -45,9 +51,12 @@ class _Scenes:
 
     @torch.no_grad()
     def grow(self) -> bool:
-        """Make room for the present values, and say whether that changed anything."""
-        for call in self._calls:
-            self._tracker._history(call, ())
+        """Suit the slots to the present values, and say whether that changed anything."""
+        tracker = self._tracker
+        needed = max(int(tracker._history(x, ())[0]["needs"][..., 0].max()) for x in self._calls)
+        size = tracker._capacity(self._calls[0])
+        if (enough := slots_for(size.width, needed + needed // 4)) <= size.slots // 2:
+            tracker._capacities[size.width] = size._replace(slots=enough)
         before, self._size = self._size, self._tracker._capacity(self._calls[0])
         return self._size != before
 
@@ -90,7 +99,7 @@ def fit_tracker(
         raise ValueError(f"a tracker's loss must be likelihood or identities; got {loss!r}")
     for_adam = defaults.given(learning_rate=learning_rate, truncate=truncate)
     if optimizer == "auto":
-        optimizer = "adam" if for_adam else "bfgs"
+        optimizer = "adam"
     if optimizer not in ("bfgs", "adam"):
         raise ValueError(f"optimizer must be auto, bfgs or adam; got {optimizer!r}")
     if not tracker.learned():
@@ -103,6 +112,8 @@ def fit_tracker(
         raise ValueError("learning_rate and truncate are Adam's settings; BFGS takes neither")
     epochs = require_count("epochs", epochs)
     if optimizer == "adam":
+        learning_rate = _LEARNING_RATE if defaults.is_default(learning_rate) else learning_rate
+        require_positive("learning_rate", learning_rate)
         truncate = _TRUNCATE if truncate is None else require_count("truncate", truncate)
 
     with kernels.planning(repeats=epochs):
@@ -118,6 +129,10 @@ def fit_tracker(
         else:
             best = _by_adam(objective, score, points, epochs, learning_rate, truncate)
             found = {"why_no_standard_errors": "only BFGS gives them"}
+            rates = [cosine_rate(learning_rate, n / epochs) for n in range(epochs // 2, epochs)]
+            moved = points[-1].position.x - points[min(epochs // 2, len(points) - 1)].position.x
+            if moved.abs().max() > _DRIFT * sum(rates):
+                found["converged"] = False
     history = [{"loss": point.mean} for point in points]
     skipped = sum(point.loss == math.inf for point in points)
     result = FitResult(tracker.learned(), history, best, sum(p.failed for p in points), skipped)

@@ -11,6 +11,7 @@ template: |
     task=fit        learn the model's parameters; write best.ckpt and last.ckpt
     task=validate   score a model on several devices
     task=posterior  sample the parameters that posterior.priors names; write samples.csv
+    task=track      follow objects that come and go, from unlabelled detections
     task=export     write the filter as C99, with the values of checkpoint if it is given
 
   Examples
@@ -23,6 +24,7 @@ template: |
     torchmbf task=fit model=rss model.sensors=receivers.csv data=table data.path=tracks filter=ekf
     torchmbf model=rss model.sensors=receivers.csv data=table data.path=c.csv checkpoint=best.ckpt
     torchmbf model=linear filter=ekf outliers=gate forecast=20
+    torchmbf task=track model=boxes data.path=MOT17-02
     torchmbf task=export model=linear filter=ekf export.folder=tracker
     torchmbf --config-dir my_conf model=my_model
 

@@ -27,6 +27,22 @@ def swept_keys(command_line: Sequence[str]) -> tuple[str, ...]:
     return tuple(override.key_or_group for override in overrides if override.is_sweep_override())
 
 
+def with_task_defaults(command_line: Sequence[str]) -> list[str]:
+    """Add the choices of `task=track` for the groups that the command leaves open.
+
+    A task is a key and not a group, so Hydra cannot make other defaults depend on it.
+    """
+    if "task=track" not in command_line:
+        return list(command_line)
+    given = {override.key_or_group for override in filter(None, map(_parse, command_line))}
+    defaults = {"model": "points", "filter": "ekf"}
+    if "data.path" in given and "model=boxes" not in command_line:
+        defaults["data"] = "detections"
+    added = [f"{group}={choice}" for group, choice in defaults.items() if group not in given]
+    place = command_line.index("task=track")
+    return [*command_line[:place], *added, *command_line[place:]]
+
+
 def defer_to_jobs(command_line: Sequence[str]) -> list[str]:
     """Turn a sweep's fixed settings of the model and the filter into sweeps of one value.
 

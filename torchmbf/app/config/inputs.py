@@ -24,6 +24,7 @@ def input_files(cfg: DictConfig) -> list[Path]:
     """The existing files that the config names, directly or by their folder."""
     names = _texts([OmegaConf.select(cfg, key) for key in _FILE_KEYS])
     paths = [Path(name).expanduser() for name in names]
+    paths += [path / part for path in paths for part in ("det", "gt")]  # As MOTChallenge has them.
     listed = (sorted(path.iterdir()) if path.is_dir() else [path] for path in paths)
     return [file for files in listed for file in files if file.is_file()]
 

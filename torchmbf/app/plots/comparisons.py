@@ -79,6 +79,8 @@ def charts(rows: Sequence[Row], swept: Sequence[str], experiment: str | None) ->
 
 
 def _usual_metrics(rows: Sequence[Row]) -> list[_Metric]:
+    if any("tracks" in row for row in rows):
+        return [_Metric("gospa", "GOSPA"), _Metric("hota", "HOTA (%)"), _TIME]
     positions = all(row.get("rmse_position") is not None for row in rows)
     error = _Metric("rmse_position", "Position RMSE") if positions else _Metric("rmse", "RMSE")
     return [error, _TIME, _Metric("nees", "NEES per state entry (1 is consistent)")]

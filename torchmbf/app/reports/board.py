@@ -13,7 +13,7 @@ from torch.utils.tensorboard.summary import hparams
 # TensorBoard sorts groups of cards by name, and opens the first two.
 FIRST_GROUP, SECOND_GROUP = "1 RMSE and time", "2 learning"
 _MOST_POINTS = 500
-_MAIN = ("rmse", "nees", "divergence", "log_likelihood", "seconds")
+_MAIN = ("gospa", "hota", "rmse", "nees", "divergence", "log_likelihood", "seconds")
 
 
 def fresh_writer(folder: Path) -> SummaryWriter:
@@ -33,7 +33,8 @@ def add_result(
     writer: SummaryWriter, settings: dict[str, Any], values: Mapping[str, float | None]
 ) -> None:
     """Log a run's settings and final numbers, with RMSE and time first."""
-    first = {"RMSE": leading_rmse(values), "Time (s)": values["seconds"]}
+    first = {"RMSE": leading_rmse(values), "GOSPA": values.get("gospa")}
+    first["Time (s)"] = values["seconds"]
     first = {name: value for name, value in first.items() if value is not None}
     # HParams puts five settings before any metric, which fills the screen. It sorts capitals
     # first, so these two lead the table if they are logged among the settings.

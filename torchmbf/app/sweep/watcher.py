@@ -20,6 +20,8 @@ _SHOWN = (
     "rmse_linear",
     "rmse_nonlinear",
     "mean_error",
+    "gospa",
+    "hota",
     "nees",
     "nees_infinite",
     "divergence",

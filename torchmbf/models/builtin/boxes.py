@@ -32,10 +32,10 @@ class Boxes(PositionsFirst):
     def __init__(
         self,
         *,
-        detection_std: Sequence[float] = (0.015, 0.02, 0.02, 0.03),
-        drift_std: Sequence[float] = (0.04, 0.055, 0.04, 0.055),
-        acceleration_std: Sequence[float] = (0.16, 0.16, 0.05, 0.05),
-        velocity_std: Sequence[float] = (0.9, 0.45, 0.1, 0.1),
+        detection_std: Sequence[float] = (0.0154, 0.0129, 0.0127, 0.0305),
+        drift_std: Sequence[float] = (0.0601, 0.0637, 0.116, 0.125),
+        acceleration_std: Sequence[float] = (0.227, 0.0334, 0.0114, 0.0269),
+        velocity_std: Sequence[float] = (0.392, 0.0845, 0.0199, 0.235),
         frame_rate: float = 30.0,
     ) -> None:
         if not frame_rate > 0:
