@@ -21,7 +21,6 @@ from torch._dynamo.variables.base import AttributeMutationExisting, ValueMutatio
 from torch.fx.experimental.symbolic_shapes import optimization_hint
 
 from torchmbf import kernels
-from torchmbf.execution.engine import Engine
 from torchmbf.execution.history import Report
 from torchmbf.execution.results import Forecast, Result, as_fields
 
@@ -93,7 +92,7 @@ def _plan(
     }
     trial["observations"].fill_(torch.nan)
     twin = copy.copy(algorithm)
-    twin._engine = Engine(type(twin).__name__)
+    twin._engine = copy.copy(algorithm._engine)  # It starts afresh.
     with torch.no_grad(), kernels.planning(allowed=False), warnings.catch_warnings(action="ignore"):
         result = method(twin, **settings, **trial, generator=torch.Generator())
     report, over_time = _as_report(result), isinstance(result, Result)
