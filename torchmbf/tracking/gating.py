@@ -21,9 +21,9 @@ _STRETCHES = 3
 def _cell(places: Any, entries: Entries, width: int) -> tuple[Any, Any]:
     """The strip and the place along it, for tensors or arrays `[..., P]` with the region as 0 to 1.
 
-    A strip is about twice as wide as evenly spread detections are apart.
+    A strip is about four times as wide as evenly spread detections are apart.
     """
-    strips = math.isqrt(width) // 2 if len(entries) > 1 else 1
+    strips = math.isqrt(width) // 4 if len(entries) > 1 else 1
     across = (places[..., entries[0]] * strips).clip(0, strips - 1)
     return across // 1, places[..., entries[:2][-1]].clip(0, 1) * _FILLED
 
