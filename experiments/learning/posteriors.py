@@ -149,14 +149,14 @@ def volatility(arguments):
 def influenza(arguments):
     in_bed = column(arguments.table, "B").float()
     in_bed = torch.cat([torch.full((1, 1, 1), torch.nan), in_bed], 1)  # Day 0 has no count.
-    model, runs = Influenza(), in_bed.expand(4, -1, -1)
-    chosen = mbf.BootstrapPF(model, 25 * arguments.particles)
+    model, runs = Influenza(), in_bed
+    chosen = mbf.BootstrapPF(model, 100 * arguments.particles)
     chosen = chosen.compile() if arguments.epochs > 1 else chosen
 
     @torch.no_grad()
     def report(label):
         generator = torch.Generator().manual_seed(0)
-        found = torch.cat([chosen(runs, generator=generator).log_likelihood for _ in range(5)])
+        found = torch.cat([chosen(runs, generator=generator).log_likelihood for _ in range(20)])
         mean = found.logsumexp(0) - np.log(len(found))
         error = (found - mean).exp().std() / len(found) ** 0.5
         values = ", ".join(f"{name} {getattr(model, name).item():.3f}" for name in wrong)
@@ -179,7 +179,7 @@ def main():
     parser.add_argument("table")
     parser.add_argument("--samples", type=int, default=4000, help="for each of 4 chains")
     parser.add_argument("--particles", type=int, default=200)
-    parser.add_argument("--epochs", type=int, default=200)
+    parser.add_argument("--epochs", type=int, default=150)
     parser.add_argument("--peer", type=int, default=0, help="steps of the `particles` package")
     arguments = parser.parse_args()
     studies[arguments.study](arguments)
