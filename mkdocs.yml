@@ -2,32 +2,44 @@ site_name: torchmbf
 theme: readthedocs
 strict: true
 nav:
-  - index.md
-  - tutorial.md
-  - models.md
-  - filters.md
-  - outliers.md
-  - choosing.md
-  - adaptive-dbf.md
-  - adaptive-mbf.md
-  - networks.md
-  - own-filter.md
-  - own-network.md
-  - learning.md
-  - posterior.md
-  - diagnostics.md
-  - data-files.md
-  - command.md
-  - gps.md
-  - satellites.md
-  - tracking.md
-  - sweeps.md
-  - paper.md
-  - performance.md
-  - gpu.md
-  - export.md
-  - api.md
-  - architecture.md
+  - Start:
+      - index.md
+      - tutorial.md
+      - choosing.md
+  - Guides:
+      - models.md
+      - filters.md
+      - outliers.md
+      - diagnostics.md
+      - live.md
+      - learning.md
+      - posterior.md
+      - own-network.md
+      - data-files.md
+      - command.md
+      - gps.md
+      - satellites.md
+      - tracking.md
+      - sweeps.md
+      - performance.md
+      - gpu.md
+  - Extend:
+      - own-filter.md
+      - networks.md
+      - export.md
+      - architecture.md
+  - Methods:
+      - paper.md
+      - adaptive-dbf.md
+      - adaptive-mbf.md
+  - Reference:
+      - api.md
+      - config.md
+      - file-rules.md
+      - kernels.md
+      - limits.md
+validation:
+  anchors: warn
 plugins:
   - search
   - mkdocstrings:

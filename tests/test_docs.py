@@ -30,7 +30,8 @@ def test_the_examples_run_in_order(page, tmp_path, monkeypatch):
     run_examples(text(page), page.name)
 
 
-def test_the_readme_links_to_files_that_exist():
-    targets = re.findall(r"\]\((?!http)([^)#]+)", text(ROOT / "README.md"))
+@pytest.mark.parametrize("folder", [ROOT, ROOT / "experiments"], ids=["root", "experiments"])
+def test_a_readme_links_to_files_that_exist(folder):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", text(folder / "README.md"))
     assert targets
-    assert [target for target in targets if not (ROOT / target).exists()] == []
+    assert [target for target in targets if not (folder / target).exists()] == []
