@@ -50,7 +50,8 @@ def test_every_constructor_argument_is_a_key_with_its_default(group, option):
     nodes = [cfg[group], *([cfg.filter.resampler] if "resampler" in cfg[group] else [])]
     for node in nodes:
         for name, parameter in inspect.signature(get_object(node._target_)).parameters.items():
-            if name not in ("model", "resampler", "outliers", "sensors", "landmarks"):
+            # These come from other groups, or from files.
+            if name not in ("model", "resampler", "outliers", "sensors", "landmarks", "frame_rate"):
                 assert (node[name] == plain(parameter.default)) != (
                     name in variants.get(option, ())
                 )

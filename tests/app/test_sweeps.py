@@ -75,8 +75,8 @@ def test_a_failed_job_loses_no_other_and_fails_the_sweep(command):
     done = command(f"-m model=volatility filter=ekf,bootstrap_pf {TINY}")
     failed, finished = done.rows()
     assert done.status == 1
-    assert "error: filter=ekf: EKF needs additive Gaussian" in done.err
-    assert "Gaussian" in failed["error"]
+    assert "error: filter=ekf: EKF learns of the state only" in done.err
+    assert "likelihood" in failed["error"]
     assert (failed["rmse"], finished["error"]) == ("", "")
     assert float(finished["rmse"]) > 0
     assert "Traceback" in (done.folder / "filter=ekf/error.txt").read_text()

@@ -122,6 +122,8 @@ def test_no_argument_of_a_built_in_model_is_copied_in_silence(name):
     required = [RECEIVERS] if name in ("RssTracking", "OdometryRobot") else []
     arguments = inspect.signature(kind).parameters.values()
     for argument in (x for x in arguments if isinstance(x.default, float | tuple)):
+        if argument.name == "axes":  # names, not numbers
+            continue
         parameter = nn.Parameter(torch.tensor(argument.default))
         with warnings.catch_warnings(record=True) as heard:
             warnings.simplefilter("always")

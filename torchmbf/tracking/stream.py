@@ -11,9 +11,9 @@ from torch import Tensor
 from torch.utils._pytree import tree_flatten, tree_map
 
 from torchmbf import kernels
-from torchmbf.execution.live.frozen import _copy_of as copy_of
+from torchmbf.execution.live.frozen import frozen_copy as copy_of
 from torchmbf.execution.live.runner import BeliefForm, Packed, ReportForm, on_host, unpacked
-from torchmbf.execution.live.stream import _seconds as as_seconds
+from torchmbf.execution.live.stream import as_seconds as as_seconds
 from torchmbf.execution.settings import own_settings
 from torchmbf.models.step import convert
 from torchmbf.tracking import scans

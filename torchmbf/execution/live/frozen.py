@@ -45,7 +45,7 @@ class FrozenFilter:
         if algorithm.model.initial_mean.is_meta:
             raise ValueError("a model on the meta device has no values to stream with")
         with _without_gradients():
-            self.algorithm = _copy_of(algorithm)
+            self.algorithm = frozen_copy(algorithm)
         self._runs = 1 if batch_size is None else require_count("batch_size", batch_size)
         self.leading = () if batch_size is None else (self._runs,)
         model, self.keep, self.sound = self.algorithm.model, keep, bytes(self._runs)
@@ -228,7 +228,8 @@ class _CopyingResults(TorchFunctionMode):
         return func(*args, **(kwargs or {}))
 
 
-def _copy_of(algorithm: Algorithm) -> Algorithm:
+def frozen_copy(algorithm: Algorithm) -> Algorithm:
+    """A deep copy that needs no gradients."""
     try:
         with _CopyingResults():
             frozen = cast(Any, copy.deepcopy(algorithm))

@@ -61,7 +61,7 @@ class Stream:
         generator: torch.Generator | None,
         keep: Iterable[str],
     ) -> None:
-        self._start, self._history = _seconds("time", time), _seconds("history", history, 0.0)
+        self._start, self._history = as_seconds("time", time), as_seconds("history", history, 0.0)
         self._filter = frozen = FrozenFilter(filter, batch_size, check_keep(keep))
         first, self._prior = frozen.start(initial_mean, initial_cov, generator)
         self._keys = KeyLog(frozen, generator)
@@ -89,7 +89,7 @@ class Stream:
             if self._history:
                 return self._apply(_Update(None, readings, control, covariates))
             return now.update(self._keys, None, readings, control, covariates)
-        stamp = _seconds("time", time)
+        stamp = as_seconds("time", time)
         update, slack = _Update(stamp, readings, control, covariates), self._slack(time, stamp)
         if (gap := stamp - now.stamp - now.elapsed) > slack:
             return self._apply(_Move(stamp, 0.0, gap, b"", covariates), update)
@@ -104,7 +104,7 @@ class Stream:
         """
         frozen, now = self._filter, self._now
         if type(dt) is not float or not 0 <= dt < math.inf:
-            dt = frozen.default_dt if dt is None else _seconds("dt", dt, 0.0)
+            dt = frozen.default_dt if dt is None else as_seconds("dt", dt, 0.0)
         control = b"" if control is None else frozen.as_control(control, now.control)
         if self._history:
             return self._apply(_Move(now.stamp, now.elapsed + dt, dt, control, b""))
@@ -223,7 +223,8 @@ def _end(before: Epoch, call: _Update | _Move) -> float:
     return clock.stamp + clock.elapsed
 
 
-def _seconds(name: str, value: Any, least: float = -math.inf) -> float:
+def as_seconds(name: str, value: Any, least: float = -math.inf) -> float:
+    """A time or an interval as a finite number."""
     if type(value) is not float:
         value = value.item() if isinstance(value, Tensor) and not value.dim() else value
         if (

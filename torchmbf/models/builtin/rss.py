@@ -9,7 +9,6 @@ from torch import Tensor
 from torch.distributions import Distribution, StudentT
 
 from torchmbf.models.builtin.motion import ConstantVelocity, per_axis
-from torchmbf.models.equations import overrides
 from torchmbf.models.step import Step
 
 _DECIBELS = 10 / math.log(10)
@@ -128,7 +127,7 @@ class RssTracking(ConstantVelocity):
     @property
     def has_gaussian_noise(self) -> bool:
         own = type(self).likelihood is not RssTracking.likelihood
-        own = own or overrides(self, "observation_log_prob")
+        own = own or type(self).observation_log_prob is not RssTracking.observation_log_prob
         return self.degrees_of_freedom is None and not own
 
     def _squared_distances(self, x: Tensor) -> Tensor:
