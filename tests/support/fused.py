@@ -1,6 +1,7 @@
 """Running any step both fused and in torch."""
 
 import os
+import re
 from contextvars import ContextVar
 from functools import partial
 
@@ -13,7 +14,7 @@ from torchmbf.kernels.native import cache, compiler, kernel
 
 
 def fuse_everything(monkeypatch):
-    """Make every filter fuse every call, with the least optimisation, and log what it cannot."""
+    """Make every filter fuse every call, with the least optimisation, and list what it cannot."""
     start = Engine.__init__
 
     def forced(self, name):
@@ -22,7 +23,12 @@ def fuse_everything(monkeypatch):
 
     def log(self, reason):
         if reason is not None:
-            kernels.log_once(f"{os.environ['PYTEST_CURRENT_TEST']}: {self.name} {reason}")
+            # A test would pass in torch, and show nothing of its kernel.
+            assert not re.search("failed with status|no C11 compiler|stored or loaded", reason), (
+                reason
+            )
+            with (cache.folder() / "fallbacks.txt").open("a", encoding="utf-8") as file:
+                print(os.environ["PYTEST_CURRENT_TEST"], self.name, reason, file=file)
 
     monkeypatch.setenv("TORCHMBF_CFLAGS", "-O0 -ftoplevel-reorder" if is_gcc() else "-O0")
     monkeypatch.setattr(cache, "_trim", lambda *_: None)  # It would evict what later tests share.
@@ -46,7 +52,7 @@ def build_variants_on_demand(monkeypatch):
 
     def functions_unless_deferred(self, name, blocks):
         if name == "step1" and partial_build.get():
-            return {name: [f"BLOCK({name}) {{ __builtin_trap(); }}"]}
+            return {name: [f"BLOCK({name}) {{", "__builtin_trap();", "}"]}
         return functions(self, name, blocks)
 
     def load_partly(routine):
