@@ -135,6 +135,18 @@ def test_a_kernel_gives_torchs_results_and_gradients(name, size, monkeypatch):
         assert_equal(*pair)
 
 
+@pytest.mark.in_torch
+def test_the_gradient_of_a_learned_prior_stays_in_the_kernel(monkeypatch):
+    monkeypatch.setenv("TORCHMBF_CFLAGS", "-O0")
+    model = Coupled().learn("initial_cov")
+    chosen, readings = mbf.EKF(model, form="covariance"), with_gaps(model)
+    learned = [p for p in model.parameters() if p.requires_grad]
+    expected = torch.autograd.grad(chosen(readings).cov.sum(), learned)
+    with no_warning():
+        found = torch.autograd.grad(chosen.compile()(readings).cov.sum(), learned)
+    torch.testing.assert_close(found, expected)
+
+
 @pytest.mark.exhaustive
 def test_it_is_exported_and_goes_through_torch_compile(tmp_path):
     chosen = build("EKF", Coupled(), form="covariance")

@@ -162,13 +162,18 @@ def _from_both_halves(matrix: Tensor, other: Tensor) -> Tensor:
     return torch.add(other, matrix + matrix.mT, alpha=0.5)
 
 
+def _needs_no_gradient(_: bool, matrix: Tensor, other: Tensor) -> bool:
+    """The two forms share a gradient out differently, so a kernel's would fail its check."""
+    return not (matrix.requires_grad or other.requires_grad)
+
+
 def _are_few_and_small(is_eager: bool, matrix: Tensor, vector: Tensor) -> bool:
     is_small = matrix.shape[-2] * matrix.shape[-1] <= _UNROLLED_PRODUCT
     return is_small and lapack.are_few(is_eager, matrix, vector)
 
 
 _symmetric_sum = kernels.Primitive(
-    "symmetric", _from_upper_half, _from_both_halves, lambda *_: True
+    "symmetric", _from_upper_half, _from_both_halves, _needs_no_gradient
 )
 _matmul = kernels.Primitive("matmul", _matmul_of_many, _matmul_of_few, lapack.are_few)
 _matvec = kernels.Primitive("matvec", _matvec_of_many, _matvec_of_few, _are_few_and_small)
