@@ -29,6 +29,7 @@ def fuse_everything(monkeypatch):
             )
             with (cache.folder() / "fallbacks.txt").open("a", encoding="utf-8") as file:
                 print(os.environ["PYTEST_CURRENT_TEST"], self.name, reason, file=file)
+            kernels.log_once(f"{os.environ['PYTEST_CURRENT_TEST']}: {self.name} {reason}")
 
     monkeypatch.setenv("TORCHMBF_CFLAGS", "-O0 -ftoplevel-reorder" if is_gcc() else "-O0")
     monkeypatch.setattr(cache, "_trim", lambda *_: None)  # It would evict what later tests share.
